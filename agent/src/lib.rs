@@ -1,0 +1,1 @@
+//! The Hearth daemon for home routers.

@@ -1,0 +1,1 @@
+//! HLS, DASH and MP4: URL rewriting, renditions and segments.

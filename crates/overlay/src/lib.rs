@@ -1,0 +1,1 @@
+//! The libp2p overlay: links, messages and verified transfer.

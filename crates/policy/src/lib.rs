@@ -1,0 +1,1 @@
+//! Hearth's decisions, free of I/O, clocks and unseeded randomness.

@@ -1,0 +1,1 @@
+//! The verified slice store: bodies in files, index in sled.

@@ -1,0 +1,1 @@
+//! The HTTP cache, configuration and status that both daemons share.

@@ -1,0 +1,1 @@
+//! The Hearth tracker and cache for ISPs.

@@ -1,0 +1,1 @@
+//! Demo, testbed, simulator and planner for Hearth.

@@ -1,0 +1,1 @@
+//! Swarm registry and the decision to assist.
