@@ -1,1 +1,7 @@
-//! Demo, testbed, simulator and planner for Hearth.
+//! The `hearth` command: a demo, a testbed of real daemons, a simulator and a planner.
+
+pub mod cli;
+pub mod progress;
+pub mod report;
+pub mod settings;
+pub mod table;

@@ -1,0 +1,49 @@
+//! The command line of `hearth`.
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Try Hearth, measure it, simulate it and plan with it.
+#[derive(Parser)]
+#[command(name = "hearth", version, arg_required_else_help = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+/// The flags that every subcommand takes.
+#[derive(clap::Args, Clone, Debug, Default)]
+pub struct Common {
+    /// Change one setting; may be repeated. Nested keys are written with dots
+    #[arg(long, value_name = "KEY=VALUE")]
+    pub set: Vec<String>,
+    /// Print the result as JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+/// Writes a result to standard output. A reader that has left, such as `head`, is no error.
+pub fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
+    use std::io::{ErrorKind, Write};
+    match writeln!(std::io::stdout(), "{text}") {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
+}
+
+/// Runs the command that the process's arguments name.
+#[allow(unreachable_code, reason = "an enum without variants has no values")]
+pub fn main() -> ExitCode {
+    run(Cli::parse()).unwrap_or_else(|error| {
+        eprintln!("hearth: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run(cli: Cli) -> anyhow::Result<ExitCode> {
+    match cli.command {}
+}
