@@ -1,0 +1,261 @@
+//! Striping and top-up: who is asked for which groups, and when.
+//!
+//! One scheduler serves all of a router's downloads, so that a peer's uplink goes to a waiting
+//! player first and to read-ahead otherwise. Peers get the groups that they can deliver in time at
+//! their measured rates. The ISP gets the rest, as late as is safe.
+
+mod assign;
+mod job;
+mod peer;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use job::Job;
+pub use job::{Mode, Pace, group_set};
+pub use peer::Fault;
+use peer::Peer;
+
+use crate::units::Rate;
+use crate::{GROUP_BYTES, Moment};
+
+/// Bounds the memory that shunned peers take; past it they are forgiven early.
+const MAX_REMEMBERED_PEERS: usize = 512;
+
+/// Names a download of one slice.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct JobId(pub u64);
+
+/// Names a request for a run of groups.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RequestId(u64);
+
+/// Who is asked.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Source<P> {
+    /// A neighbour.
+    Peer(P),
+    /// The ISP's cache.
+    Isp,
+}
+
+/// What the caller must do.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Action<P> {
+    /// Request `groups` of a job, in order.
+    Ask { request: RequestId, job: JobId, source: Source<P>, groups: Range<u32> },
+    /// Abandon a request.
+    Cancel(RequestId),
+    /// The job has lost all its peers: answer with [`Scheduler::set_peers`], or remove it.
+    FindPeers(JobId),
+}
+
+#[derive(Debug)]
+struct Request<P> {
+    job: JobId,
+    source: Source<P>,
+    /// The groups still to come.
+    groups: Range<u32>,
+}
+
+/// The state of all downloads from peers.
+#[derive(Debug)]
+pub struct Scheduler<P> {
+    jobs: BTreeMap<JobId, Job<P>>,
+    peers: BTreeMap<P, Peer>,
+    /// In the order asked, which is the order in which a peer answers.
+    requests: BTreeMap<RequestId, Request<P>>,
+    next_request: u64,
+    actions: Vec<Action<P>>,
+}
+
+impl<P> Default for Scheduler<P> {
+    fn default() -> Self {
+        Self {
+            jobs: BTreeMap::new(),
+            peers: BTreeMap::new(),
+            requests: BTreeMap::new(),
+            next_request: 0,
+            actions: Vec::new(),
+        }
+    }
+}
+
+impl<P: Copy + Ord> Scheduler<P> {
+    /// Adds a slice of `bytes`, less the groups in `have`. Read-ahead is served by `order`.
+    pub fn add_job(&mut self, id: JobId, bytes: u64, have: u128, mode: Mode, order: Moment) {
+        let missing = group_set(&(0..bytes.div_ceil(GROUP_BYTES as u64) as u32)) & !have;
+        let job = Job {
+            bytes,
+            missing,
+            mode,
+            pace: None,
+            order,
+            peers: Vec::new(),
+            awaiting_peers: false,
+        };
+        self.jobs.insert(id, job);
+    }
+
+    /// Removes a job and cancels its requests.
+    pub fn remove_job(&mut self, id: JobId, now: Moment) {
+        self.account(now);
+        self.jobs.remove(&id);
+        self.cancel_where(|request| request.job == id);
+    }
+
+    /// Sets a job's holders, with the rates that they claim. With none, the ISP serves the player.
+    pub fn set_peers(&mut self, id: JobId, offers: &[(P, Rate)], now: Moment) {
+        self.account(now);
+        let in_use = |peer: &P| self.jobs.values().any(|job| job.peers.contains(peer));
+        let crowded = self.peers.len() > MAX_REMEMBERED_PEERS;
+        let waited_for = |peer: &P| self.requests.values().any(|r| r.source == Source::Peer(*peer));
+        self.peers.retain(|id, peer| {
+            in_use(id) || waited_for(id) || !(crowded || peer.is_forgettable(now))
+        });
+        let Some(job) = self.jobs.get_mut(&id) else { return };
+        job.awaiting_peers = false;
+        job.peers.clear();
+        for &(peer, claim) in offers {
+            if !self.peers.entry(peer).or_insert_with(|| Peer::new(claim, now)).is_shunned(now) {
+                job.peers.push(peer);
+            }
+        }
+    }
+
+    /// Says that a player waits for a job, or with `None` that it no longer does.
+    pub fn set_pace(&mut self, id: JobId, pace: Option<Pace>, now: Moment) {
+        self.account(now);
+        let asked = self.asked(id, |_| true);
+        let Some(job) = self.jobs.get_mut(&id) else { return };
+        job.pace = pace;
+        if job.awaited() & !asked == 0 {
+            return;
+        }
+        // Its peers drop their read-ahead, which must never delay a waiting player.
+        let peers = job.peers.clone();
+        let awaited: BTreeMap<_, _> =
+            self.jobs.iter().map(|(id, job)| (*id, job.awaited())).collect();
+        self.cancel_where(|request| {
+            matches!(request.source, Source::Peer(peer) if peers.contains(&peer))
+                && awaited.get(&request.job).is_none_or(|set| set & group_set(&request.groups) == 0)
+        });
+    }
+
+    /// Records that the next group of a request has arrived and is good.
+    pub fn received(&mut self, id: RequestId, now: Moment) {
+        let Some(request) = self.requests.get_mut(&id) else { return };
+        let Some(job) = self.jobs.get_mut(&request.job) else { return };
+        let Some(group) = request.groups.next() else { return };
+        job.missing &= !(1 << group);
+        if let Source::Peer(peer) = request.source
+            && let Some(peer) = self.peers.get_mut(&peer)
+        {
+            peer.deliver(job.bytes_in(group..group + 1), now);
+        }
+        if request.groups.is_empty() {
+            self.requests.remove(&id);
+        }
+    }
+
+    /// Records that `peer` failed a request of `job`.
+    pub fn failed(&mut self, job: JobId, peer: P, fault: Fault, now: Moment) {
+        self.account(now);
+        if let Some(state) = self.peers.get_mut(&peer) {
+            state.shun(fault, now);
+        }
+        let affected = |id: JobId| id == job || fault != Fault::Lacks;
+        self.cancel_where(|request| request.source == Source::Peer(peer) && affected(request.job));
+        for (&id, job) in self.jobs.iter_mut().filter(|(id, _)| affected(**id)) {
+            if job.peers == [peer] {
+                job.awaiting_peers = true;
+                self.actions.push(Action::FindPeers(id));
+            }
+            job.peers.retain(|other| *other != peer);
+        }
+    }
+
+    /// The peers that the tracker should not offer at present.
+    pub fn shunned(&self, now: Moment) -> impl Iterator<Item = P> + '_ {
+        self.peers.iter().filter(move |(_, peer)| peer.is_shunned(now)).map(|(id, _)| *id)
+    }
+
+    /// Decides what to do at `now`. Call it after every event, and after [`Self::poll_again_in`].
+    pub fn poll(&mut self, now: Moment) -> Vec<Action<P>> {
+        self.account(now);
+        self.drop_laggards(now);
+        self.assign_to_peers(now);
+        self.assign_to_isp(now);
+        std::mem::take(&mut self.actions)
+    }
+
+    /// How soon the passing of time alone may change a decision; `None` when idle.
+    pub fn poll_again_in(&self) -> Option<Duration> {
+        if self.jobs.values().any(|job| job.awaited() != 0) {
+            Some(assign::TICK)
+        } else {
+            (!self.requests.is_empty()).then_some(Duration::from_millis(500))
+        }
+    }
+
+    fn account(&mut self, now: Moment) {
+        for request in self.requests.values() {
+            if let Source::Peer(peer) = request.source
+                && let Some(peer) = self.peers.get_mut(&peer)
+            {
+                peer.wait(now);
+            }
+        }
+    }
+
+    fn drop_laggards(&mut self, now: Moment) {
+        let mut laggards = Vec::new();
+        let mut overtaken = Vec::new();
+        for (&id, request) in &self.requests {
+            let Some(job) = self.jobs.get(&request.job) else { continue };
+            let next = request.groups.start;
+            match request.source {
+                Source::Isp if job.missing & group_set(&request.groups) == 0 => overtaken.push(id),
+                Source::Isp => {}
+                Source::Peer(peer) => {
+                    let behind =
+                        job.mode == Mode::Single && job.due(next).is_some_and(|due| due < now);
+                    if behind || self.peers.get(&peer).is_some_and(Peer::is_frozen) {
+                        laggards.push((request.job, peer));
+                    } else if job.missing & (1 << next) == 0 {
+                        overtaken.push(id);
+                    }
+                }
+            }
+        }
+        for id in overtaken {
+            self.requests.remove(&id);
+            self.actions.push(Action::Cancel(id));
+        }
+        for (job, peer) in laggards {
+            self.failed(job, peer, Fault::Gone, now);
+        }
+    }
+
+    /// The groups of `job` that are on their way from the sources that `from` accepts.
+    fn asked(&self, job: JobId, from: impl Fn(Source<P>) -> bool) -> u128 {
+        let requests =
+            self.requests.values().filter(|request| request.job == job && from(request.source));
+        requests.fold(0, |set, request| set | group_set(&request.groups))
+    }
+
+    fn ask(&mut self, job: JobId, source: Source<P>, groups: Range<u32>) {
+        let request = RequestId(self.next_request);
+        self.next_request += 1;
+        self.requests.insert(request, Request { job, source, groups: groups.clone() });
+        self.actions.push(Action::Ask { request, job, source, groups });
+    }
+
+    fn cancel_where(&mut self, unwanted: impl Fn(&Request<P>) -> bool) {
+        let cancelled = self.requests.extract_if(.., |_, request| unwanted(request));
+        self.actions.extend(cancelled.map(|(id, _)| Action::Cancel(id)));
+    }
+}
