@@ -3,5 +3,6 @@
 pub mod cli;
 pub mod progress;
 pub mod report;
+pub mod rig;
 pub mod settings;
 pub mod table;
