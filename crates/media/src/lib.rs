@@ -1,1 +1,89 @@
 //! HLS, DASH and MP4: URL rewriting, renditions and segments.
+//!
+//! [`sniff`] recognises a manifest, [`rewrite`] keeps its player on Hearth, and [`parse`] tells
+//! which segment a request is for and which comes next. Nothing here does I/O.
+
+mod address;
+mod compare;
+mod dash;
+mod hls;
+mod limits;
+mod list;
+mod manifest;
+pub mod mp4;
+mod relocate;
+mod rendition;
+mod sniff;
+mod splice;
+mod template;
+mod text;
+mod timeline;
+
+use std::borrow::Cow;
+
+use url::Url;
+
+pub use compare::same;
+pub use limits::{Limit, MAX_MANIFEST_BYTES};
+pub use manifest::{Format, Manifest, ManifestError};
+pub use relocate::Mount;
+pub use rendition::{Rendition, Segment, Track};
+pub use sniff::{Sniff, sniff};
+
+use relocate::{Arrival, Relocator};
+use text::Document;
+
+/// Points the references that fall under `mounts` at Hearth, and keeps every other byte.
+///
+/// `url` is the manifest's address at the origin. A reference that the player would resolve to the
+/// wrong place from Hearth's address, and that no mount covers, is made absolute.
+pub fn rewrite<'a>(
+    body: &'a [u8],
+    url: &Url,
+    mounts: &[Mount],
+) -> Result<Cow<'a, [u8]>, ManifestError> {
+    rewrite_as(Arrival::Direct, body, url, mounts)
+}
+
+/// As [`rewrite`], for a manifest reached through a redirect that the player did not see.
+///
+/// `url` is the final address. Relative references are spelled out as well.
+pub fn rewrite_redirected<'a>(
+    body: &'a [u8],
+    url: &Url,
+    mounts: &[Mount],
+) -> Result<Cow<'a, [u8]>, ManifestError> {
+    rewrite_as(Arrival::Redirected, body, url, mounts)
+}
+
+fn rewrite_as<'a>(
+    arrival: Arrival,
+    body: &'a [u8],
+    url: &Url,
+    mounts: &[Mount],
+) -> Result<Cow<'a, [u8]>, ManifestError> {
+    let document = Document::open(body)?;
+    let relocator = Relocator::new(url, mounts, arrival);
+    let changed = match document.format {
+        Format::Hls => hls::rewrite(&document.bytes, &relocator)?,
+        Format::Dash => dash::rewrite(&document.bytes, &relocator)?,
+    };
+    Ok(changed.map_or(Cow::Borrowed(body), |bytes| Cow::Owned(document.encode(bytes))))
+}
+
+/// Reads the renditions, segments and secrets of the manifest that the origin holds at `url`.
+pub fn parse(body: &[u8], url: &Url) -> Result<Manifest, ManifestError> {
+    parse_importing(body, url, &hls::Variables::default())
+}
+
+fn parse_importing(
+    body: &[u8],
+    url: &Url,
+    imports: &hls::Variables,
+) -> Result<Manifest, ManifestError> {
+    let document = Document::open(body)?;
+    match document.format {
+        Format::Hls => hls::parse(&document.bytes, url, imports),
+        Format::Dash => dash::parse(&document.bytes, url),
+    }
+}

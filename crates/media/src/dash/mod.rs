@@ -1,0 +1,11 @@
+//! DASH media presentation descriptions (ISO/IEC 23009-1).
+
+mod addressing;
+mod parse;
+mod periods;
+mod references;
+mod rewrite;
+mod xml;
+
+pub(crate) use parse::parse;
+pub(crate) use rewrite::rewrite;
