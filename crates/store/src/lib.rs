@@ -1,1 +1,47 @@
 //! The verified slice store: bodies in files, index in sled.
+//!
+//! Each file describes itself, so the index can always be rebuilt. Nothing is synced on the way in:
+//! a crash may lose recent slices, revalidations and the order of use, and a torn file fails
+//! verification when it is read. No crash makes the store return a wrong byte.
+//!
+//! Calls that touch the disk block. Daemons make them off the runtime.
+
+mod disk;
+mod hash;
+mod head;
+mod index;
+mod slice_file;
+pub mod state_file;
+mod store;
+
+pub use hash::{GroupHashes, SliceId, SliceName};
+pub use head::{Head, Label, Record};
+pub use slice_file::SliceFile;
+pub use store::{Change, Health, Store, StoreConfig, Usage};
+
+/// The version of the cache folder: its layout, slice files and index.
+pub const FORMAT_VERSION: u16 = 1;
+
+/// Why the cache folder cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    /// Another process has it open.
+    #[error("another Hearth daemon is using it; give each its own data_dir")]
+    InUse,
+    /// A later release wrote it.
+    #[error("it has format {0:?}, and this release reads {FORMAT_VERSION}; upgrade, or remove the folder")]
+    Format(String),
+    /// The disk failed.
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+fn encode(value: &impl serde::Serialize) -> std::io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    ciborium::into_writer(value, &mut bytes).map_err(std::io::Error::other)?;
+    Ok(bytes)
+}
+
+fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    ciborium::from_reader(bytes).ok()
+}

@@ -1,0 +1,180 @@
+//! The cache folder: locking it, and bringing its index into line with its files.
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::os::unix::fs::DirBuilderExt;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::{Path, PathBuf};
+
+use hearth_policy::shelf::Shelf;
+
+use crate::index::{FileEntry, Index};
+use crate::{FORMAT_VERSION, OpenError, SliceFile, SliceId, StoreConfig};
+
+/// What a file costs beyond its blocks: its folder entry and its part of the index.
+const FILE_OVERHEAD: u64 = 1 << 10;
+
+/// An open cache folder.
+pub(crate) struct Folder {
+    root: PathBuf,
+    _lock: File,
+}
+
+/// What a cache folder held when it was opened.
+pub(crate) struct Contents {
+    pub index: Index,
+    pub shelf: Shelf<SliceId>,
+    pub last_use: u64,
+}
+
+pub(crate) fn size_on_disk(file_length: u64) -> u32 {
+    (file_length.next_multiple_of(4096) + FILE_OVERHEAD) as u32
+}
+
+pub(crate) fn is_formatted(root: &Path) -> bool {
+    root.join("FORMAT").exists()
+}
+
+impl Folder {
+    pub fn open(root: &Path) -> Result<Self, OpenError> {
+        // The files' names and headers tell what the household watched.
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(root)?;
+        let lock = File::options().create(true).append(true).open(root.join("lock"))?;
+        match lock.try_lock() {
+            Err(TryLockError::WouldBlock) => return Err(OpenError::InUse),
+            // Some network file systems have no locks; sled's own then has to do.
+            Ok(()) | Err(TryLockError::Error(_)) => {}
+        }
+        let format = fs::read_to_string(root.join("FORMAT")).unwrap_or_default();
+        match format.trim().parse::<u16>() {
+            Ok(FORMAT_VERSION) => {}
+            Ok(other) => return Err(OpenError::Format(other.to_string())),
+            Err(_) => fs::write(root.join("FORMAT"), format!("{FORMAT_VERSION}\n"))?,
+        }
+        let _ = fs::remove_file(root.join("incoming"));
+        fs::create_dir_all(root.join("slices"))?;
+        Ok(Self { root: root.to_owned(), _lock: lock })
+    }
+
+    pub fn path_of(&self, id: SliceId) -> PathBuf {
+        let name = id.to_string();
+        self.root.join("slices").join(&name[..1]).join(name)
+    }
+
+    /// Writes a slice's file whole or not at all. One write at a time.
+    pub fn write(&self, id: SliceId, preamble: &[u8], body: &[u8]) -> io::Result<()> {
+        let (temporary, path) = (self.root.join("incoming"), self.path_of(id));
+        let written = crate::slice_file::write(&temporary, preamble, body).and_then(|()| {
+            // Never the folders above: if those are gone, so is the disk.
+            let _ = path.parent().map(fs::create_dir);
+            fs::rename(&temporary, &path)
+        });
+        written.inspect_err(|_| drop(fs::remove_file(&temporary)))
+    }
+
+    /// Reads the index, or builds a new one if it cannot be read.
+    pub fn load(&self, config: &StoreConfig) -> io::Result<Contents> {
+        // sled may panic on a garbled index, and the router build cannot catch that. The marker
+        // then outlives the process, and tells the next one.
+        let (path, marker) = (self.root.join("index"), self.root.join("opening"));
+        let attempt = || {
+            catch_unwind(AssertUnwindSafe(|| self.reconcile(Index::on_disk(&path, config.index_cache)?, config)))
+                .unwrap_or_else(|_| Err(io::Error::other("the index is damaged")))
+        };
+        let crashed_last_time = marker.exists();
+        File::create(&marker)?;
+        let first = if crashed_last_time { Err(io::Error::other("opening it failed before")) } else { attempt() };
+        let contents = first.or_else(|error| {
+            tracing::debug!(%error, "rebuilding the cache index from the files");
+            remove_folder(&path)?;
+            attempt()
+        })?;
+        fs::remove_file(marker)?;
+        Ok(contents)
+    }
+
+    fn reconcile(&self, index: Index, config: &StoreConfig) -> io::Result<Contents> {
+        let mut files = self.list_files()?;
+        files.sort_unstable_by_key(|file| file.0);
+        index.for_each_file(|id, entry| {
+            match files.binary_search_by_key(&id, |file| file.0) {
+                Ok(at) => (files[at].1, files[at].2) = (entry.used, entry.size),
+                Err(_) => index.remove_file(id)?,
+            }
+            Ok(())
+        })?;
+        // Files that the index missed were the last to be written.
+        let last_use = files.iter().map(|file| file.1).max().unwrap_or(0) + 1;
+        for (id, used, size) in files.iter_mut().filter(|file| file.2 == 0) {
+            (*used, *size) = (last_use, self.adopt(&index, *id, last_use)?);
+        }
+        files.retain(|file| file.2 > 0);
+        files.sort_unstable_by_key(|file| file.1);
+
+        let held = files.iter().map(|file| u64::from(file.2)).sum();
+        let mut shelf = Shelf::new(config.capacity.min(self.room(held)?));
+        for (id, _, size) in files {
+            for evicted in shelf.insert(id, size.into()) {
+                let _ = fs::remove_file(self.path_of(evicted));
+                index.remove_file(evicted)?;
+            }
+        }
+        index.flush()?;
+        Ok(Contents { index, shelf, last_use })
+    }
+
+    /// Each slice on disk, with room for its last use and size.
+    fn list_files(&self) -> io::Result<Vec<(SliceId, u64, u32)>> {
+        let mut files = Vec::new();
+        for shard in fs::read_dir(self.root.join("slices"))? {
+            for file in fs::read_dir(shard?.path()).into_iter().flatten() {
+                files.extend(file?.file_name().to_str().and_then(SliceId::from_hex).map(|id| (id, 0, 0)));
+            }
+        }
+        Ok(files)
+    }
+
+    /// Indexes a file from its own description and returns its size, or removes it and returns 0.
+    fn adopt(&self, index: &Index, id: SliceId, used: u64) -> io::Result<u32> {
+        let Ok((file, description)) = SliceFile::open(&self.path_of(id), id) else {
+            let _ = fs::remove_file(self.path_of(id));
+            return Ok(0);
+        };
+        let record = &description.record;
+        let rank = |record: &crate::Record| (record.born_ms, record.head.length);
+        let known = index.record(&description.key)?;
+        if known.as_ref().is_none_or(|known| rank(known) < rank(record)) {
+            index.put_record(&description.key, record)?;
+        }
+        let superseded = known.is_some_and(|known| rank(&known) > rank(record));
+        if superseded && index.link(description.name())?.is_some_and(|(_, other)| other != id) {
+            let _ = fs::remove_file(self.path_of(id));
+            return Ok(0);
+        }
+        index.put_link(description.name(), record.head.version, id)?;
+        let size = size_on_disk(file.file_length());
+        index.put_file(id, FileEntry { used, size, start_ms: description.start_ms() })?;
+        Ok(size)
+    }
+
+    /// The most that the cache can hold and still leave the disk some room.
+    fn room(&self, held: u64) -> io::Result<u64> {
+        let disk = rustix::fs::statvfs(&self.root)?;
+        if disk.f_blocks == 0 {
+            return Ok(u64::MAX);
+        }
+        let spare = (disk.f_blocks.saturating_mul(disk.f_frsize) / 20).clamp(1 << 20, 256 << 20);
+        match disk.f_bavail.saturating_mul(disk.f_frsize).saturating_add(held).saturating_sub(spare) {
+            0 => Err(io::ErrorKind::StorageFull.into()),
+            room => Ok(room),
+        }
+    }
+}
+
+fn remove_folder(path: &Path) -> io::Result<()> {
+    match fs::remove_dir_all(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotADirectory => fs::remove_file(path),
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,59 @@
+//! What is known of an object besides its bytes.
+
+use hearth_policy::SLICE_BYTES;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+/// Where an object stands in a title.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Label {
+    /// The key of the title's top manifest or file, or failing that the object's folder.
+    pub title: String,
+    /// The rendition's bitrate in bit/s.
+    pub bitrate: Option<u64>,
+    /// Where the object begins in the title.
+    pub start_ms: Option<u64>,
+}
+
+/// One version of an object, as the ISP hands it out.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Head {
+    /// Slices of different versions are never served together.
+    pub version: u64,
+    /// Unknown while an origin that sent no length is still sending.
+    pub length: Option<u64>,
+    /// The origin's end-to-end headers.
+    pub headers: Vec<(String, ByteBuf)>,
+    /// How old it may get before it must be revalidated.
+    pub lifetime_ms: u64,
+    /// How much longer it may be served while the origin fails.
+    pub stale_if_error_ms: u64,
+    /// Whether it is an HLS or DASH manifest.
+    pub manifest: bool,
+    /// Its place in a title.
+    pub label: Label,
+}
+
+impl Head {
+    /// The length of slice `index`, if the object's is known; 0 past the end.
+    pub fn slice_length(&self, index: u32) -> Option<usize> {
+        let start = u64::from(index) * SLICE_BYTES as u64;
+        Some(self.length?.saturating_sub(start).min(SLICE_BYTES as u64) as usize)
+    }
+
+    /// The first value of the header `name`, which is in lower case.
+    pub fn header(&self, name: &str) -> Option<&[u8]> {
+        self.headers.iter().find(|(other, _)| other == name).map(|(_, value)| value.as_slice())
+    }
+}
+
+/// A head and its age.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Record {
+    /// The version described.
+    pub head: Head,
+    /// When the origin last vouched for it, in Unix milliseconds.
+    pub born_ms: i64,
+}

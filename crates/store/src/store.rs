@@ -1,0 +1,424 @@
+//! The store: slices within a capacity, which carries on without its disk.
+
+use std::collections::HashSet;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use hearth_policy::shelf::{Shelf, Worth};
+use hearth_policy::units::Size;
+use parking_lot::Mutex;
+
+use crate::disk::{Folder, is_formatted, size_on_disk};
+use crate::index::{FileEntry, Index, ObjectEntries};
+use crate::slice_file::Description;
+use crate::{GroupHashes, OpenError, Record, SliceFile, SliceId, SliceName};
+
+/// Uses waiting to be saved; past this the order of use is kept in memory only.
+const MAX_UNSAVED_USES: usize = 16_384;
+
+/// Objects that one round of upkeep examines, beyond two for each write since the last.
+const SWEEP_OBJECTS: u64 = 256;
+
+/// How often a failed disk is tried again.
+const RETRY_INTERVAL: Duration = Duration::from_secs(10);
+
+/// Where and how large a store is.
+#[derive(Debug, Clone)]
+pub struct StoreConfig {
+    /// The cache folder.
+    pub root: PathBuf,
+    /// The most that slices may take on disk. With 0 the disk is never touched.
+    pub capacity: u64,
+    /// Memory for the index's pages.
+    pub index_cache: u64,
+}
+
+/// A change in what the store holds.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Change {
+    /// It holds this slice.
+    Added(SliceId),
+    /// It no longer does.
+    Removed(SliceId),
+    /// The disk went or came back: list the slices again.
+    Reset,
+}
+
+/// Whether the store is caching.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Health {
+    /// It is.
+    Ok,
+    /// Its capacity is 0.
+    Off,
+    /// The disk failed, for this reason.
+    Failed(String),
+}
+
+/// How full the store is.
+#[derive(Debug, Clone)]
+pub struct Usage {
+    /// Bytes on disk.
+    pub bytes: u64,
+    /// Slices held.
+    pub slices: usize,
+    /// The configured capacity, or less if the disk is smaller.
+    pub capacity: u64,
+    /// Files found damaged and discarded.
+    pub damaged: u64,
+    /// Whether it is caching.
+    pub health: Health,
+}
+
+struct Backing {
+    index: Index,
+    folder: Option<Folder>,
+}
+
+struct State {
+    backing: Arc<Backing>,
+    shelf: Shelf<SliceId>,
+    unsaved_uses: HashSet<SliceId>,
+    health: Health,
+    last_attempt: Instant,
+    /// Whether the present outage has been logged. It ends when a slice is stored again.
+    reported: bool,
+    /// The device that the folder was on.
+    device: Option<u64>,
+    sweep_cursor: Vec<u8>,
+}
+
+/// Verified slices and the records of their objects.
+pub struct Store {
+    config: StoreConfig,
+    state: Mutex<State>,
+    /// Orders changes to the files and the index. Never taken by the calls that do not block.
+    writing: Mutex<()>,
+    watcher: OnceLock<Box<dyn Fn(Change) + Send + Sync>>,
+    uses: AtomicU64,
+    unflushed: AtomicU64,
+    damaged: AtomicU64,
+}
+
+impl Store {
+    /// Opens the folder. A failing disk is no error: the store then caches nothing, and keeps trying.
+    pub fn open(config: StoreConfig) -> Result<Self, OpenError> {
+        let state = State {
+            backing: diskless(&config),
+            shelf: Shelf::new(0),
+            unsaved_uses: HashSet::new(),
+            health: Health::Off,
+            last_attempt: Instant::now(),
+            reported: false,
+            device: None,
+            sweep_cursor: Vec::new(),
+        };
+        let (writing, watcher, uses, unflushed, damaged) = Default::default();
+        let store = Self { config, state: Mutex::new(state), writing, watcher, uses, unflushed, damaged };
+        if store.config.capacity > 0 {
+            match store.attach() {
+                Err(OpenError::Io(error)) => store.detach(&error),
+                other => other?,
+            }
+        }
+        Ok(store)
+    }
+
+    /// Sets the one function that is told of changes. It must not block, nor call the store.
+    pub fn watch(&self, watcher: impl Fn(Change) + Send + Sync + 'static) {
+        let _ = self.watcher.set(Box::new(watcher));
+    }
+
+    /// Whether the slice is held. Does not block.
+    pub fn contains(&self, id: SliceId) -> bool {
+        self.state.lock().shelf.contains(&id)
+    }
+
+    /// Looks at what is held. Does not block.
+    pub fn with_shelf<T>(&self, look: impl FnOnce(&Shelf<SliceId>) -> T) -> T {
+        look(&self.state.lock().shelf)
+    }
+
+    /// Sets what a slice is worth keeping. Does not block.
+    pub fn rate(&self, id: SliceId, worth: Worth) {
+        self.state.lock().shelf.rate(&id, worth);
+    }
+
+    /// Records that a slice was used. Does not block.
+    pub fn touch(&self, id: SliceId) {
+        let mut state = self.state.lock();
+        if state.shelf.touch(&id) && state.unsaved_uses.len() < MAX_UNSAVED_USES {
+            state.unsaved_uses.insert(id);
+        }
+    }
+
+    /// How full the store is. Does not block.
+    pub fn usage(&self) -> Usage {
+        let State { shelf, health, .. } = &*self.state.lock();
+        let (damaged, health) = (self.damaged.load(Relaxed), health.clone());
+        Usage { bytes: shelf.used(), slices: shelf.len(), capacity: shelf.capacity(), damaged, health }
+    }
+
+    /// The latest record of an object.
+    pub fn record(&self, key: &str) -> Option<Record> {
+        self.attempt(|backing| backing.index.record(key))?
+    }
+
+    /// The id of a slice of `version`. It outlives the slice's file until [`Self::tidy`] drops it.
+    pub fn slice_id(&self, name: SliceName, version: u64) -> Option<SliceId> {
+        let (linked, id) = self.attempt(|backing| backing.index.link(name))??;
+        (linked == version).then_some(id)
+    }
+
+    /// The number and id of some slice of `version` that is held.
+    pub fn any_slice(&self, key: &str, version: u64) -> Option<(u32, SliceId)> {
+        let backing = self.state.lock().backing.clone();
+        let mut links = backing.index.links(key);
+        links.find(|link| link.1 == version && self.contains(link.2)).map(|link| (link.0, link.2))
+    }
+
+    /// Where a held slice begins in its title.
+    pub fn start_in_title(&self, id: SliceId) -> Option<Duration> {
+        self.attempt(|backing| backing.index.file(id))??.start_ms.map(Duration::from_millis)
+    }
+
+    /// Replaces an object's record.
+    pub fn put_record(&self, key: &str, record: &Record) {
+        self.change(|backing| backing.index.put_record(key, record));
+    }
+
+    /// Says which slice stands at a place in `record`'s version, without storing it.
+    pub fn link(&self, name: SliceName, record: &Record, id: SliceId) {
+        self.change(|backing| self.link_in(backing, name, record, id));
+    }
+
+    /// Stores and links a slice, evicting others for it. Tells whether it is now held.
+    pub fn put(&self, name: SliceName, record: &Record, hashes: &GroupHashes, body: &[u8]) -> bool {
+        let id = hashes.id(name);
+        let description = Description { key: name.key.to_owned(), index: name.index, record: record.clone() };
+        let stored = self.change(|backing| {
+            self.link_in(backing, name, record, id)?;
+            let preamble = description.preamble(hashes)?;
+            let size = size_on_disk((preamble.len() + body.len()) as u64);
+            let fits = u64::from(size) <= self.state.lock().shelf.capacity();
+            let Some(folder) = backing.folder.as_ref().filter(|_| fits && !self.contains(id)) else {
+                return Ok(self.contains(id));
+            };
+            let evicted = self.state.lock().shelf.make_room(size.into());
+            evicted.into_iter().try_for_each(|evicted| self.delete(backing, evicted))?;
+            let used = self.uses.fetch_add(1, Relaxed);
+            folder.write(id, &preamble, body)?;
+            backing.index.put_file(id, FileEntry { used, size, start_ms: description.start_ms() })?;
+            let mut state = self.state.lock();
+            state.shelf.insert(id, size.into());
+            if std::mem::take(&mut state.reported) {
+                tracing::info!("caching again");
+            }
+            drop(state);
+            self.tell(Change::Added(id));
+            Ok(true)
+        });
+        stored == Some(true)
+    }
+
+    /// Opens a held slice. One that is damaged or has vanished is discarded.
+    pub fn open_slice(&self, id: SliceId) -> Option<SliceFile> {
+        let backing = self.state.lock().backing.clone();
+        let path = backing.folder.as_ref().filter(|_| self.contains(id))?.path_of(id);
+        SliceFile::open(&path, id).inspect_err(|error| self.discard(id, error)).ok().map(|(file, _)| file)
+    }
+
+    /// Reads and verifies `groups` of a slice. One that fails is discarded.
+    pub fn read(&self, file: &SliceFile, groups: Range<u32>) -> Option<Bytes> {
+        file.read(groups).inspect_err(|error| self.discard(file.id(), error)).ok()
+    }
+
+    /// Removes an object: its record, ids and slices.
+    pub fn remove(&self, key: &str) {
+        self.change(|backing| match backing.index.object(key)? {
+            Some(object) => self.remove_object(backing, object),
+            None => Ok(()),
+        });
+    }
+
+    /// Removes the objects that `matches` accepts, and returns how many; `None` if the disk failed.
+    pub fn purge(&self, matches: impl Fn(&str, &Record) -> bool) -> Option<usize> {
+        let (mut cursor, mut removed) = (Vec::new(), 0);
+        while let Some(object) = self.attempt(|backing| backing.index.object_after(&cursor))? {
+            cursor.clone_from(&object.prefix);
+            if object.record.as_ref().is_none_or(|(key, record)| matches(key, record)) {
+                self.change(|backing| self.remove_object(backing, object))?;
+                removed += 1;
+            }
+        }
+        self.attempt(|backing| backing.index.flush())?;
+        Some(removed)
+    }
+
+    /// Periodic upkeep: saves the index, drops the ids of evicted slices unless `remember` wants
+    /// them, and tries a failed disk again. It writes nothing while nothing has changed.
+    pub fn tidy(&self, remember: impl Fn(SliceId) -> bool) {
+        self.retry_disk();
+        let writes = self.unflushed.load(Relaxed);
+        if writes > 0 {
+            self.sweep(SWEEP_OBJECTS + 2 * writes, remember);
+        }
+        self.save();
+    }
+
+    /// Saves the order of use and the index.
+    pub fn save(&self) {
+        let used = std::mem::take(&mut self.state.lock().unsaved_uses);
+        for id in used {
+            self.change(|backing| match backing.index.file(id)? {
+                Some(entry) => backing.index.put_file(id, FileEntry { used: self.uses.fetch_add(1, Relaxed), ..entry }),
+                None => Ok(()),
+            });
+        }
+        if self.unflushed.swap(0, Relaxed) > 0 {
+            self.attempt(|backing| backing.index.flush());
+        }
+    }
+
+    fn sweep(&self, objects: u64, remember: impl Fn(SliceId) -> bool) {
+        let mut cursor = std::mem::take(&mut self.state.lock().sweep_cursor);
+        for _ in 0..objects {
+            let _writing = self.writing.lock();
+            let swept = self.attempt(|backing| {
+                let Some(object) = backing.index.object_after(&cursor)? else { return Ok(Vec::new()) };
+                let unwanted = object.links.iter().filter(|(_, id)| !self.contains(*id) && !remember(*id));
+                let removed: Vec<()> = unwanted.map(|(key, _)| backing.index.remove(key)).collect::<Result<_, _>>()?;
+                if removed.len() == object.links.len() {
+                    backing.index.remove(&object.prefix)?;
+                }
+                Ok(object.prefix)
+            });
+            cursor = swept.unwrap_or_default();
+            if cursor.is_empty() {
+                break;
+            }
+        }
+        self.state.lock().sweep_cursor = cursor;
+    }
+
+    fn link_in(&self, backing: &Backing, name: SliceName, record: &Record, id: SliceId) -> io::Result<()> {
+        backing.index.put_record(name.key, record)?;
+        match backing.index.put_link(name, record.head.version, id)? {
+            Some(old) if old != id => self.delete(backing, old),
+            _ => Ok(()),
+        }
+    }
+
+    fn remove_object(&self, backing: &Backing, object: ObjectEntries) -> io::Result<()> {
+        for (key, id) in object.links {
+            self.delete(backing, id)?;
+            backing.index.remove(&key)?;
+        }
+        backing.index.remove(&object.prefix)
+    }
+
+    fn delete(&self, backing: &Backing, id: SliceId) -> io::Result<()> {
+        let Some(folder) = &backing.folder else { return Ok(()) };
+        self.state.lock().shelf.remove(&id);
+        self.tell(Change::Removed(id));
+        match std::fs::remove_file(folder.path_of(id)) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
+            _ => backing.index.remove_file(id),
+        }
+    }
+
+    fn discard(&self, id: SliceId, error: &io::Error) {
+        // Running out of descriptors or memory says nothing about the file.
+        let passing = [rustix::io::Errno::MFILE, rustix::io::Errno::NFILE, rustix::io::Errno::NOMEM];
+        if rustix::io::Errno::from_io_error(error).is_some_and(|errno| passing.contains(&errno)) || !self.contains(id) {
+            return;
+        }
+        if !is_formatted(&self.config.root) {
+            return self.detach(&io::Error::new(error.kind(), "the folder is gone"));
+        }
+        if self.damaged.fetch_add(1, Relaxed).is_multiple_of(100) {
+            tracing::warn!(%error, "discarded a damaged cache file; /status.json counts them");
+        }
+        self.change(|backing| self.delete(backing, id));
+    }
+
+    fn change<T>(&self, work: impl FnOnce(&Backing) -> io::Result<T>) -> Option<T> {
+        let _writing = self.writing.lock();
+        self.unflushed.fetch_add(1, Relaxed);
+        self.attempt(work)
+    }
+
+    /// Does `work`, and gives up the disk if it fails.
+    fn attempt<T>(&self, work: impl FnOnce(&Backing) -> io::Result<T>) -> Option<T> {
+        let backing = self.state.lock().backing.clone();
+        let outcome = work(&backing);
+        let current = Arc::ptr_eq(&backing, &self.state.lock().backing);
+        outcome.inspect_err(|error| current.then(|| self.detach(error)).unwrap_or(())).ok()
+    }
+
+    fn attach(&self) -> Result<(), OpenError> {
+        let _writing = self.writing.lock();
+        let folder = Folder::open(&self.config.root)?;
+        let contents = folder.load(&self.config)?;
+        let device = self.config.root.metadata()?.dev();
+        self.uses.store(contents.last_use + 1, Relaxed);
+        let mut state = self.state.lock();
+        if contents.shelf.capacity() < self.config.capacity && !state.reported {
+            tracing::info!(capacity = %Size(contents.shelf.capacity()), "the disk has less room than cache_size");
+        }
+        state.backing = Arc::new(Backing { index: contents.index, folder: Some(folder) });
+        (state.shelf, state.health, state.device) = (contents.shelf, Health::Ok, Some(device));
+        drop(state);
+        self.tell(Change::Reset);
+        Ok(())
+    }
+
+    fn detach(&self, error: &io::Error) {
+        let mut state = self.state.lock();
+        if !std::mem::replace(&mut state.reported, true) {
+            let folder = self.config.root.display();
+            tracing::warn!(%folder, %error, "cannot use the disk; playing without caching until it is back");
+        }
+        let old = std::mem::replace(&mut state.backing, diskless(&self.config));
+        (state.shelf, state.health) = (Shelf::new(0), Health::Failed(error.to_string()));
+        state.last_attempt = Instant::now();
+        // Closing sled waits for the disk, so the lock goes first.
+        drop(state);
+        drop(old);
+        self.tell(Change::Reset);
+    }
+
+    fn retry_disk(&self) {
+        let device = {
+            let mut state = self.state.lock();
+            if !matches!(state.health, Health::Failed(_)) || state.last_attempt.elapsed() < RETRY_INTERVAL {
+                return;
+            }
+            state.last_attempt = Instant::now();
+            state.device
+        };
+        // Under an unmounted disk's mount point lies the router's flash, which must not be filled.
+        let here = self.config.root.ancestors().find_map(|path| path.metadata().ok()).map(|found| found.dev());
+        if (device.is_none() || here == device || is_formatted(&self.config.root))
+            && let Err(error) = self.attach()
+        {
+            self.state.lock().health = Health::Failed(error.to_string());
+        }
+    }
+
+    fn tell(&self, change: Change) {
+        if let Some(watcher) = self.watcher.get() {
+            watcher(change);
+        }
+    }
+}
+
+fn diskless(config: &StoreConfig) -> Arc<Backing> {
+    Arc::new(Backing { index: Index::in_memory((config.index_cache >> 10) as usize), folder: None })
+}
