@@ -3,10 +3,8 @@
 //! All of it is soft state, which the agents rebuild after a restart, and none of it does I/O.
 
 mod demand;
-mod networks;
 mod registry;
 mod swarms;
 
-pub use networks::{Networks, distance};
 pub use registry::{Rules, Tracker, Want};
 pub use swarms::{SwarmView, Swarms};

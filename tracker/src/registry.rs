@@ -4,13 +4,13 @@ use std::hash::Hash;
 use std::net::IpAddr;
 
 use hearth_policy::choice::{Choice, Need, Offer, choose, free_uplink};
+use hearth_policy::networks::distance;
 use hearth_policy::shelf::StableMap;
 use hearth_policy::spread::Advice;
 use hearth_policy::units::Rate;
 use hearth_policy::{Moment, Policy, Theta};
 
 use crate::demand::Demand;
-use crate::distance;
 
 /// A look-up weighs this many holders, in rotation, so its cost does not grow with the swarm.
 const HOLDERS_WEIGHED: usize = 64;

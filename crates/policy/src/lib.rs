@@ -4,6 +4,8 @@
 
 pub mod choice;
 mod meter;
+pub mod networks;
+pub mod origin;
 pub mod playhead;
 pub mod quota;
 mod rules;

@@ -78,12 +78,18 @@ impl Folder {
         // then outlives the process, and tells the next one.
         let (path, marker) = (self.root.join("index"), self.root.join("opening"));
         let attempt = || {
-            catch_unwind(AssertUnwindSafe(|| self.reconcile(Index::on_disk(&path, config.index_cache)?, config)))
-                .unwrap_or_else(|_| Err(io::Error::other("the index is damaged")))
+            catch_unwind(AssertUnwindSafe(|| {
+                self.reconcile(Index::on_disk(&path, config.index_cache)?, config)
+            }))
+            .unwrap_or_else(|_| Err(io::Error::other("the index is damaged")))
         };
         let crashed_last_time = marker.exists();
         File::create(&marker)?;
-        let first = if crashed_last_time { Err(io::Error::other("opening it failed before")) } else { attempt() };
+        let first = if crashed_last_time {
+            Err(io::Error::other("opening it failed before"))
+        } else {
+            attempt()
+        };
         let contents = first.or_else(|error| {
             tracing::debug!(%error, "rebuilding the cache index from the files");
             remove_folder(&path)?;
@@ -128,7 +134,9 @@ impl Folder {
         let mut files = Vec::new();
         for shard in fs::read_dir(self.root.join("slices"))? {
             for file in fs::read_dir(shard?.path()).into_iter().flatten() {
-                files.extend(file?.file_name().to_str().and_then(SliceId::from_hex).map(|id| (id, 0, 0)));
+                files.extend(
+                    file?.file_name().to_str().and_then(SliceId::from_hex).map(|id| (id, 0, 0)),
+                );
             }
         }
         Ok(files)
@@ -164,7 +172,8 @@ impl Folder {
             return Ok(u64::MAX);
         }
         let spare = (disk.f_blocks.saturating_mul(disk.f_frsize) / 20).clamp(1 << 20, 256 << 20);
-        match disk.f_bavail.saturating_mul(disk.f_frsize).saturating_add(held).saturating_sub(spare) {
+        match disk.f_bavail.saturating_mul(disk.f_frsize).saturating_add(held).saturating_sub(spare)
+        {
             0 => Err(io::ErrorKind::StorageFull.into()),
             room => Ok(room),
         }

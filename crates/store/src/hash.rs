@@ -55,7 +55,8 @@ impl GroupHashes {
 
     /// Takes a list for a slice of `length` bytes. It proves nothing until its [`Self::id`] matches.
     pub fn from_bytes(length: usize, hashes: Vec<u8>) -> Option<Self> {
-        (length <= SLICE_BYTES && hashes.len() == Self::list_bytes(length)).then_some(Self { length, hashes })
+        (length <= SLICE_BYTES && hashes.len() == Self::list_bytes(length))
+            .then_some(Self { length, hashes })
     }
 
     /// The size of the list for a slice of `length` bytes.
@@ -94,7 +95,9 @@ impl GroupHashes {
     /// Whether `bytes` are exactly the groups from `first` on.
     pub fn verify(&self, first: u32, bytes: &[u8]) -> bool {
         let mut expected = self.hashes.chunks(blake3::OUT_LEN).skip(first as usize);
-        bytes.chunks(GROUP_BYTES).all(|group| expected.next().is_some_and(|hash| blake3::hash(group) == *hash))
+        bytes
+            .chunks(GROUP_BYTES)
+            .all(|group| expected.next().is_some_and(|hash| blake3::hash(group) == *hash))
     }
 }
 

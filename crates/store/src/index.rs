@@ -37,7 +37,10 @@ pub(crate) struct ObjectEntries {
 pub(crate) enum Index {
     Disk(sled::Db),
     /// Stands in while there is no disk, so that hashes and freshness are still known.
-    Memory { entries: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>, most: usize },
+    Memory {
+        entries: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
+        most: usize,
+    },
 }
 
 impl Index {
@@ -47,7 +50,8 @@ impl Index {
 
     pub fn on_disk(path: &Path, cache_bytes: u64) -> io::Result<Self> {
         // sled's own flusher would sync on every tick, also when idle.
-        let config = sled::Config::new().path(path).cache_capacity(cache_bytes).flush_every_ms(None);
+        let config =
+            sled::Config::new().path(path).cache_capacity(cache_bytes).flush_every_ms(None);
         Ok(Self::Disk(config.segment_size(64 << 10).open()?))
     }
 
@@ -59,7 +63,8 @@ impl Index {
     }
 
     pub fn record(&self, key: &str) -> io::Result<Option<Record>> {
-        let entry = self.get(&object_key(key))?.and_then(|bytes| decode::<(String, Record)>(&bytes));
+        let entry =
+            self.get(&object_key(key))?.and_then(|bytes| decode::<(String, Record)>(&bytes));
         Ok(entry.filter(|(stored, _)| stored == key).map(|(_, record)| record))
     }
 
@@ -72,7 +77,12 @@ impl Index {
     }
 
     /// Returns the id that stood there before.
-    pub fn put_link(&self, name: SliceName, version: u64, id: SliceId) -> io::Result<Option<SliceId>> {
+    pub fn put_link(
+        &self,
+        name: SliceName,
+        version: u64,
+        id: SliceId,
+    ) -> io::Result<Option<SliceId>> {
         let old = self.put(link_key(name), [&version.to_be_bytes()[..], &id.0].concat())?;
         Ok(old.and_then(|bytes| read_link(&bytes)).map(|(_, id)| id))
     }
@@ -99,7 +109,10 @@ impl Index {
         self.remove(&file_key(id))
     }
 
-    pub fn for_each_file(&self, mut visit: impl FnMut(SliceId, FileEntry) -> io::Result<()>) -> io::Result<()> {
+    pub fn for_each_file(
+        &self,
+        mut visit: impl FnMut(SliceId, FileEntry) -> io::Result<()>,
+    ) -> io::Result<()> {
         for pair in self.from(b"f".to_vec()) {
             let (key, value) = pair?;
             let Some(id) = key.strip_prefix(b"f") else { break };
@@ -117,7 +130,11 @@ impl Index {
 
     /// The object after the one with the prefix `cursor`; with an empty one, the first.
     pub fn object_after(&self, cursor: &[u8]) -> io::Result<Option<ObjectEntries>> {
-        self.object_from(if cursor.is_empty() { b"o".to_vec() } else { [cursor, &[0xff; 5]].concat() })
+        self.object_from(if cursor.is_empty() {
+            b"o".to_vec()
+        } else {
+            [cursor, &[0xff; 5]].concat()
+        })
     }
 
     fn object_from(&self, start: Vec<u8>) -> io::Result<Option<ObjectEntries>> {
@@ -125,7 +142,10 @@ impl Index {
         for pair in self.from(start) {
             let (key, value) = pair?;
             let Some(prefix) = key.get(..OBJECT_KEY_BYTES) else { continue };
-            let object = found.get_or_insert_with(|| ObjectEntries { prefix: prefix.to_vec(), ..Default::default() });
+            let object = found.get_or_insert_with(|| ObjectEntries {
+                prefix: prefix.to_vec(),
+                ..Default::default()
+            });
             if object.prefix != prefix {
                 break;
             } else if key.len() == OBJECT_KEY_BYTES {
@@ -160,7 +180,9 @@ impl Index {
                 if entries.len() >= *most && !entries.contains_key(&key) {
                     // Keys are hashes, so the one before is as good as one at random.
                     let victim = entries.range(..key[..OBJECT_KEY_BYTES].to_vec()).next_back();
-                    if let Some(victim) = victim.or(entries.last_key_value()).map(|(key, _)| key.clone()) {
+                    if let Some(victim) =
+                        victim.or(entries.last_key_value()).map(|(key, _)| key.clone())
+                    {
                         entries.remove(&victim);
                     }
                 }
@@ -176,8 +198,12 @@ impl Index {
                 Ok((key.to_vec(), value.to_vec()))
             })),
             Self::Memory { entries, .. } => {
-                let next = |start: Vec<u8>| entries.lock().range(start..).next().map(|(k, v)| (k.clone(), v.clone()));
-                let pairs = std::iter::successors(next(start), move |(key, _)| next([key, &[0][..]].concat()));
+                let next = |start: Vec<u8>| {
+                    entries.lock().range(start..).next().map(|(k, v)| (k.clone(), v.clone()))
+                };
+                let pairs = std::iter::successors(next(start), move |(key, _)| {
+                    next([key, &[0][..]].concat())
+                });
                 Box::new(pairs.map(Ok))
             }
         }

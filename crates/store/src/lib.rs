@@ -10,12 +10,14 @@ mod disk;
 mod hash;
 mod head;
 mod index;
+mod purge;
 mod slice_file;
 pub mod state_file;
 mod store;
 
 pub use hash::{GroupHashes, SliceId, SliceName};
 pub use head::{Head, Label, Record};
+pub use purge::{Purge, Scope};
 pub use slice_file::SliceFile;
 pub use store::{Change, Health, Store, StoreConfig, Usage};
 
@@ -29,7 +31,9 @@ pub enum OpenError {
     #[error("another Hearth daemon is using it; give each its own data_dir")]
     InUse,
     /// A later release wrote it.
-    #[error("it has format {0:?}, and this release reads {FORMAT_VERSION}; upgrade, or remove the folder")]
+    #[error(
+        "it has format {0:?}, and this release reads {FORMAT_VERSION}; upgrade, or remove the folder"
+    )]
     Format(String),
     /// The disk failed.
     #[error(transparent)]

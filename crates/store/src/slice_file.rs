@@ -82,7 +82,9 @@ impl SliceFile {
         let mut file = File::open(path)?;
         let mut fixed = [0; 46];
         file.read_exact(&mut fixed)?;
-        let number = |at: usize| u32::from_be_bytes([fixed[at], fixed[at + 1], fixed[at + 2], fixed[at + 3]]) as usize;
+        let number = |at: usize| {
+            u32::from_be_bytes([fixed[at], fixed[at + 1], fixed[at + 2], fixed[at + 3]]) as usize
+        };
         let (described, length) = (number(6), number(10));
         let ours = fixed.starts_with(MAGIC) && fixed[4..6] == FORMAT_VERSION.to_be_bytes();
         if !ours || described > MAX_DESCRIPTION || length > SLICE_BYTES {
@@ -91,7 +93,8 @@ impl SliceFile {
         let mut description = vec![0; described + GroupHashes::list_bytes(length)];
         file.read_exact(&mut description)?;
         let body_offset = (fixed.len() + description.len()) as u64;
-        let hashes = GroupHashes::from_bytes(length, description.split_off(described)).ok_or_else(damaged)?;
+        let hashes = GroupHashes::from_bytes(length, description.split_off(described))
+            .ok_or_else(damaged)?;
         let description = Some(description)
             .filter(|bytes| blake3::hash(bytes) == fixed[14..])
             .and_then(|bytes| crate::decode::<Description>(&bytes))
@@ -115,7 +118,9 @@ impl SliceFile {
     }
 
     pub(crate) fn read(&self, groups: Range<u32>) -> io::Result<Bytes> {
-        let offset = |group: u32| (group as usize).saturating_mul(GROUP_BYTES).min(self.hashes.slice_length());
+        let offset = |group: u32| {
+            (group as usize).saturating_mul(GROUP_BYTES).min(self.hashes.slice_length())
+        };
         let mut bytes = vec![0; offset(groups.end).saturating_sub(offset(groups.start))];
         self.file.read_exact_at(&mut bytes, self.body_offset + offset(groups.start) as u64)?;
         if self.hashes.verify(groups.start, &bytes) { Ok(bytes.into()) } else { Err(damaged()) }

@@ -15,7 +15,8 @@ pub const STATE_VERSION: u32 = 1;
 pub fn write_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let temporary = path.with_extension(format!("new{}", std::process::id()));
     let write = || {
-        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&temporary)?;
+        let mut file =
+            File::options().write(true).create(true).truncate(true).mode(0o600).open(&temporary)?;
         file.write_all(bytes)?;
         file.sync_all()?;
         fs::rename(&temporary, path)
@@ -39,6 +40,9 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> io::Result<Option<T>> {
     };
     match crate::decode(&bytes) {
         Some((STATE_VERSION, value)) => Ok(Some(value)),
-        _ => Err(io::Error::new(io::ErrorKind::InvalidData, "it is damaged, or from a later release")),
+        _ => Err(io::Error::new(
+            io::ErrorKind::InvalidData,
+            "it is damaged, or from a later release",
+        )),
     }
 }

@@ -120,7 +120,8 @@ impl Store {
             sweep_cursor: Vec::new(),
         };
         let (writing, watcher, uses, unflushed, damaged) = Default::default();
-        let store = Self { config, state: Mutex::new(state), writing, watcher, uses, unflushed, damaged };
+        let store =
+            Self { config, state: Mutex::new(state), writing, watcher, uses, unflushed, damaged };
         if store.config.capacity > 0 {
             match store.attach() {
                 Err(OpenError::Io(error)) => store.detach(&error),
@@ -162,7 +163,13 @@ impl Store {
     pub fn usage(&self) -> Usage {
         let State { shelf, health, .. } = &*self.state.lock();
         let (damaged, health) = (self.damaged.load(Relaxed), health.clone());
-        Usage { bytes: shelf.used(), slices: shelf.len(), capacity: shelf.capacity(), damaged, health }
+        Usage {
+            bytes: shelf.used(),
+            slices: shelf.len(),
+            capacity: shelf.capacity(),
+            damaged,
+            health,
+        }
     }
 
     /// The latest record of an object.
@@ -201,20 +208,24 @@ impl Store {
     /// Stores and links a slice, evicting others for it. Tells whether it is now held.
     pub fn put(&self, name: SliceName, record: &Record, hashes: &GroupHashes, body: &[u8]) -> bool {
         let id = hashes.id(name);
-        let description = Description { key: name.key.to_owned(), index: name.index, record: record.clone() };
+        let description =
+            Description { key: name.key.to_owned(), index: name.index, record: record.clone() };
         let stored = self.change(|backing| {
             self.link_in(backing, name, record, id)?;
             let preamble = description.preamble(hashes)?;
             let size = size_on_disk((preamble.len() + body.len()) as u64);
             let fits = u64::from(size) <= self.state.lock().shelf.capacity();
-            let Some(folder) = backing.folder.as_ref().filter(|_| fits && !self.contains(id)) else {
+            let Some(folder) = backing.folder.as_ref().filter(|_| fits && !self.contains(id))
+            else {
                 return Ok(self.contains(id));
             };
             let evicted = self.state.lock().shelf.make_room(size.into());
             evicted.into_iter().try_for_each(|evicted| self.delete(backing, evicted))?;
             let used = self.uses.fetch_add(1, Relaxed);
             folder.write(id, &preamble, body)?;
-            backing.index.put_file(id, FileEntry { used, size, start_ms: description.start_ms() })?;
+            backing
+                .index
+                .put_file(id, FileEntry { used, size, start_ms: description.start_ms() })?;
             let mut state = self.state.lock();
             state.shelf.insert(id, size.into());
             if std::mem::take(&mut state.reported) {
@@ -231,7 +242,10 @@ impl Store {
     pub fn open_slice(&self, id: SliceId) -> Option<SliceFile> {
         let backing = self.state.lock().backing.clone();
         let path = backing.folder.as_ref().filter(|_| self.contains(id))?.path_of(id);
-        SliceFile::open(&path, id).inspect_err(|error| self.discard(id, error)).ok().map(|(file, _)| file)
+        SliceFile::open(&path, id)
+            .inspect_err(|error| self.discard(id, error))
+            .ok()
+            .map(|(file, _)| file)
     }
 
     /// Reads and verifies `groups` of a slice. One that fails is discarded.
@@ -277,7 +291,9 @@ impl Store {
         let used = std::mem::take(&mut self.state.lock().unsaved_uses);
         for id in used {
             self.change(|backing| match backing.index.file(id)? {
-                Some(entry) => backing.index.put_file(id, FileEntry { used: self.uses.fetch_add(1, Relaxed), ..entry }),
+                Some(entry) => backing
+                    .index
+                    .put_file(id, FileEntry { used: self.uses.fetch_add(1, Relaxed), ..entry }),
                 None => Ok(()),
             });
         }
@@ -291,9 +307,13 @@ impl Store {
         for _ in 0..objects {
             let _writing = self.writing.lock();
             let swept = self.attempt(|backing| {
-                let Some(object) = backing.index.object_after(&cursor)? else { return Ok(Vec::new()) };
-                let unwanted = object.links.iter().filter(|(_, id)| !self.contains(*id) && !remember(*id));
-                let removed: Vec<()> = unwanted.map(|(key, _)| backing.index.remove(key)).collect::<Result<_, _>>()?;
+                let Some(object) = backing.index.object_after(&cursor)? else {
+                    return Ok(Vec::new());
+                };
+                let unwanted =
+                    object.links.iter().filter(|(_, id)| !self.contains(*id) && !remember(*id));
+                let removed: Vec<()> =
+                    unwanted.map(|(key, _)| backing.index.remove(key)).collect::<Result<_, _>>()?;
                 if removed.len() == object.links.len() {
                     backing.index.remove(&object.prefix)?;
                 }
@@ -307,7 +327,13 @@ impl Store {
         self.state.lock().sweep_cursor = cursor;
     }
 
-    fn link_in(&self, backing: &Backing, name: SliceName, record: &Record, id: SliceId) -> io::Result<()> {
+    fn link_in(
+        &self,
+        backing: &Backing,
+        name: SliceName,
+        record: &Record,
+        id: SliceId,
+    ) -> io::Result<()> {
         backing.index.put_record(name.key, record)?;
         match backing.index.put_link(name, record.head.version, id)? {
             Some(old) if old != id => self.delete(backing, old),
@@ -335,8 +361,11 @@ impl Store {
 
     fn discard(&self, id: SliceId, error: &io::Error) {
         // Running out of descriptors or memory says nothing about the file.
-        let passing = [rustix::io::Errno::MFILE, rustix::io::Errno::NFILE, rustix::io::Errno::NOMEM];
-        if rustix::io::Errno::from_io_error(error).is_some_and(|errno| passing.contains(&errno)) || !self.contains(id) {
+        let passing =
+            [rustix::io::Errno::MFILE, rustix::io::Errno::NFILE, rustix::io::Errno::NOMEM];
+        if rustix::io::Errno::from_io_error(error).is_some_and(|errno| passing.contains(&errno))
+            || !self.contains(id)
+        {
             return;
         }
         if !is_formatted(&self.config.root) {
@@ -397,14 +426,21 @@ impl Store {
     fn retry_disk(&self) {
         let device = {
             let mut state = self.state.lock();
-            if !matches!(state.health, Health::Failed(_)) || state.last_attempt.elapsed() < RETRY_INTERVAL {
+            if !matches!(state.health, Health::Failed(_))
+                || state.last_attempt.elapsed() < RETRY_INTERVAL
+            {
                 return;
             }
             state.last_attempt = Instant::now();
             state.device
         };
         // Under an unmounted disk's mount point lies the router's flash, which must not be filled.
-        let here = self.config.root.ancestors().find_map(|path| path.metadata().ok()).map(|found| found.dev());
+        let here = self
+            .config
+            .root
+            .ancestors()
+            .find_map(|path| path.metadata().ok())
+            .map(|found| found.dev());
         if (device.is_none() || here == device || is_formatted(&self.config.root))
             && let Err(error) = self.attach()
         {

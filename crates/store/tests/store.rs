@@ -11,7 +11,8 @@ const BODY: usize = 40_000;
 const CAPACITY: u64 = 140_000;
 
 fn open(root: &Path) -> Store {
-    Store::open(StoreConfig { root: root.into(), capacity: CAPACITY, index_cache: 1 << 20 }).unwrap()
+    Store::open(StoreConfig { root: root.into(), capacity: CAPACITY, index_cache: 1 << 20 })
+        .unwrap()
 }
 
 fn body(key: &str) -> Vec<u8> {

@@ -1,0 +1,320 @@
+//! An authenticated, multiplexed connection to one peer.
+
+use std::future::poll_fn;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures::{AsyncRead as Read, AsyncWrite as Write};
+use libp2p::core::upgrade::{InboundConnectionUpgrade, OutboundConnectionUpgrade};
+use libp2p::identity::Keypair;
+use libp2p::{PeerId, noise};
+use multistream_select::{Negotiated, Version, dialer_select_proto, listener_select_proto};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::net::{TcpSocket, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::timeout;
+use tokio_util::compat::{Compat, FuturesAsyncReadCompatExt, TokioAsyncReadCompatExt};
+use tokio_util::sync::CancellationToken;
+
+const NOISE: &str = "/noise";
+const YAMUX: &str = "/yamux/1.0.0";
+
+/// Long enough for a slow router behind a full queue.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(8);
+
+/// What a stream carries.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    /// An agent's session with the tracker.
+    Control,
+    /// One HTTP/1.1 exchange with the ISP's cache.
+    Http,
+    /// One run of groups from a neighbour.
+    Slice,
+}
+
+impl AsRef<str> for Protocol {
+    fn as_ref(&self) -> &str {
+        match self {
+            Self::Control => "/hearth/control/1",
+            Self::Http => "/hearth/http/1",
+            Self::Slice => "/hearth/slice/1",
+        }
+    }
+}
+
+/// Who is at the two ends, which sets the link's limits.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    /// An agent and the ISP node.
+    Isp,
+    /// Two agents.
+    Neighbours,
+}
+
+impl Kind {
+    /// Streams that one end may have open.
+    fn streams(self) -> usize {
+        match self {
+            Self::Isp => 48,
+            Self::Neighbours => 4,
+        }
+    }
+
+    fn yamux(self) -> yamux::Config {
+        // yamux ends a connection that passes its limit, and forgets closed streams a little late.
+        let streams = 2 * self.streams() + 16;
+        let mut config = yamux::Config::default();
+        config.set_max_num_streams(streams);
+        // Left alone, the windows grow toward 1 GiB.
+        config.set_max_connection_receive_window(Some(
+            streams * yamux::DEFAULT_CREDIT as usize + (2 << 20),
+        ));
+        config
+    }
+}
+
+/// A daemon's side of its links.
+#[derive(Clone)]
+pub struct Endpoint {
+    id: PeerId,
+    noise: noise::Config,
+    sources: Vec<IpAddr>,
+}
+
+impl Endpoint {
+    /// It dials from the addresses that it listens on, so that others see one address for it.
+    pub fn new(key: &Keypair, listening: &[SocketAddr]) -> io::Result<Self> {
+        let sources =
+            listening.iter().map(SocketAddr::ip).filter(|ip| !ip.is_unspecified()).collect();
+        Ok(Self {
+            id: key.public().to_peer_id(),
+            noise: noise::Config::new(key).map_err(io::Error::other)?,
+            sources,
+        })
+    }
+
+    /// This daemon's peer id.
+    pub fn id(&self) -> PeerId {
+        self.id
+    }
+
+    /// Connects to `address`, where `peer` must answer.
+    pub async fn dial(
+        &self,
+        address: SocketAddr,
+        peer: PeerId,
+        kind: Kind,
+    ) -> io::Result<(Link, Incoming)> {
+        timeout(HANDSHAKE_TIMEOUT, async {
+            let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            let reaches = |ip: &&IpAddr| {
+                ip.is_ipv4() == address.is_ipv4() && ip.is_loopback() == address.ip().is_loopback()
+            };
+            if let Some(&source) = self.sources.iter().find(reaches) {
+                socket.bind((source, 0).into())?;
+            }
+            let socket = socket.connect(address).await?;
+            socket.set_nodelay(true)?;
+            let (_, plain) = dialer_select_proto(socket.compat(), [NOISE], Version::V1Lazy).await?;
+            let (found, secure) = self
+                .noise
+                .clone()
+                .upgrade_outbound(plain, NOISE)
+                .await
+                .map_err(io::Error::other)?;
+            if found != peer {
+                return Err(io::Error::other(format!("it has the peer id {found}, not {peer}")));
+            }
+            let (_, secure) = dialer_select_proto(secure, [YAMUX], Version::V1).await?;
+            Ok(start(
+                yamux::Connection::new(secure, kind.yamux(), yamux::Mode::Client),
+                peer,
+                address,
+                kind,
+            ))
+        })
+        .await?
+    }
+
+    /// Answers a connection.
+    pub async fn accept(&self, socket: TcpStream, kind: Kind) -> io::Result<(Link, Incoming)> {
+        timeout(HANDSHAKE_TIMEOUT, async {
+            let address = socket.peer_addr()?;
+            socket.set_nodelay(true)?;
+            let (_, plain) = listener_select_proto(socket.compat(), [NOISE]).await?;
+            let (peer, secure) =
+                self.noise.clone().upgrade_inbound(plain, NOISE).await.map_err(io::Error::other)?;
+            let (_, secure) = listener_select_proto(secure, [YAMUX]).await?;
+            Ok(start(
+                yamux::Connection::new(secure, kind.yamux(), yamux::Mode::Server),
+                peer,
+                address,
+                kind,
+            ))
+        })
+        .await?
+    }
+}
+
+type Opening = oneshot::Sender<yamux::Stream>;
+
+/// A handle on a connection. It stays up until it fails, is closed, or its [`Incoming`] is dropped.
+#[derive(Debug, Clone)]
+pub struct Link {
+    /// The proven id of the other end.
+    pub peer: PeerId,
+    /// Its address.
+    pub address: SocketAddr,
+    openings: mpsc::Sender<Opening>,
+    permits: Arc<Semaphore>,
+    closed: CancellationToken,
+}
+
+impl Link {
+    /// Opens a stream, waiting while too many are open.
+    pub async fn open(&self, protocol: Protocol) -> io::Result<Stream> {
+        let open = async {
+            let permit = self.permits.clone().acquire_owned().await.ok()?;
+            let (opening, opened) = oneshot::channel();
+            self.openings.send(opening).await.ok()?;
+            let (_, stream) =
+                dialer_select_proto(opened.await.ok()?, [protocol], Version::V1Lazy).await.ok()?;
+            Some(Stream { inner: stream.compat(), _permit: Some(permit) })
+        };
+        self.closed
+            .run_until_cancelled(open)
+            .await
+            .flatten()
+            .ok_or(io::ErrorKind::NotConnected.into())
+    }
+
+    /// Ends the connection and all its streams.
+    pub fn close(&self) {
+        self.closed.cancel();
+    }
+
+    /// Whether the connection has ended.
+    pub fn is_closed(&self) -> bool {
+        self.closed.is_cancelled()
+    }
+
+    /// Waits for the connection to end.
+    pub async fn closed(&self) {
+        self.closed.cancelled().await;
+    }
+}
+
+/// The streams that the other end opens.
+#[derive(Debug)]
+pub struct Incoming {
+    streams: mpsc::Receiver<yamux::Stream>,
+    _close_on_drop: tokio_util::sync::DropGuard,
+}
+
+impl Incoming {
+    /// The next stream; `None` once the connection has ended.
+    pub async fn next(&mut self) -> Option<Offered> {
+        self.streams.recv().await.map(Offered)
+    }
+}
+
+/// A stream whose protocol has not been agreed yet.
+#[derive(Debug)]
+pub struct Offered(yamux::Stream);
+
+impl Offered {
+    /// Agrees on one of `protocols`.
+    pub async fn accept(self, protocols: &[Protocol]) -> io::Result<(Protocol, Stream)> {
+        let (protocol, stream) =
+            timeout(HANDSHAKE_TIMEOUT, listener_select_proto(self.0, protocols.to_vec())).await??;
+        Ok((protocol, Stream { inner: stream.compat(), _permit: None }))
+    }
+}
+
+fn start<T>(
+    mut connection: yamux::Connection<T>,
+    peer: PeerId,
+    address: SocketAddr,
+    kind: Kind,
+) -> (Link, Incoming)
+where
+    T: Read + Write + Unpin + Send + 'static,
+{
+    let (openings, mut to_open) = mpsc::channel::<Opening>(kind.streams());
+    let (arrivals, streams) = mpsc::channel(2 * kind.streams() + 16);
+    let mut waiting = None;
+    let drive = poll_fn(move |context| {
+        loop {
+            if waiting.is_none()
+                && let Poll::Ready(opening) = to_open.poll_recv(context)
+            {
+                waiting = opening;
+            }
+            if waiting.is_some()
+                && let Poll::Ready(opened) = connection.poll_new_outbound(context)
+            {
+                let (Ok(stream), Some(opening)) = (opened, waiting.take()) else {
+                    return Poll::Ready(());
+                };
+                let _ = opening.send(stream);
+                continue;
+            }
+            match std::task::ready!(connection.poll_next_inbound(context)) {
+                Some(Ok(stream)) => drop(arrivals.try_send(stream)),
+                _ => return Poll::Ready(()),
+            }
+        }
+    });
+    let closed = CancellationToken::new();
+    let ended = closed.clone();
+    tokio::spawn(async move {
+        ended.run_until_cancelled(drive).await;
+        ended.cancel();
+    });
+    let incoming = Incoming { streams, _close_on_drop: closed.clone().drop_guard() };
+    let address = SocketAddr::new(address.ip().to_canonical(), address.port());
+    (
+        Link { peer, address, openings, permits: Arc::new(Semaphore::new(kind.streams())), closed },
+        incoming,
+    )
+}
+
+/// One stream of a link. Dropping it resets it.
+#[derive(Debug)]
+pub struct Stream {
+    inner: Compat<Negotiated<yamux::Stream>>,
+    _permit: Option<OwnedSemaphorePermit>,
+}
+
+impl AsyncRead for Stream {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        buffer: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_read(context, buffer)
+    }
+}
+
+impl AsyncWrite for Stream {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.inner).poll_write(context, bytes)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_flush(context)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.inner).poll_shutdown(context)
+    }
+}

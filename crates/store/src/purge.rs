@@ -1,0 +1,39 @@
+//! An order to forget content.
+
+use serde::{Deserialize, Serialize};
+
+use crate::Record;
+
+/// What a purge covers.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Scope {
+    /// One object, by its key, in all its variants.
+    Key(String),
+    /// A title: its top manifest or file, and all that is labelled with it.
+    Title(String),
+    /// All keys that begin with this.
+    Prefix(String),
+}
+
+/// A purge. It spares what was fetched after it, so applying it late or twice does no harm.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Purge {
+    /// What it covers.
+    pub scope: Scope,
+    /// When it was ordered, in Unix milliseconds on the ISP node's clock.
+    pub at_ms: i64,
+}
+
+impl Purge {
+    /// Whether the object must go.
+    pub fn covers(&self, key: &str, record: &Record) -> bool {
+        let plain_key = key.split('#').next().unwrap_or(key);
+        let named = match &self.scope {
+            Scope::Key(key) => plain_key == key,
+            Scope::Title(title) => plain_key == title || record.head.label.title == *title,
+            Scope::Prefix(prefix) => key.starts_with(prefix),
+        };
+        named && record.born_ms <= self.at_ms
+    }
+}
