@@ -1,1 +1,12 @@
 //! The Hearth tracker and cache for ISPs.
+
+mod admin;
+pub mod cli;
+pub mod config;
+mod links;
+mod lookup;
+mod node;
+mod purges;
+mod roster;
+mod session;
+mod status;

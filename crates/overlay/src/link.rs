@@ -193,6 +193,11 @@ impl Link {
             .ok_or(io::ErrorKind::NotConnected.into())
     }
 
+    /// Whether both are handles on one connection.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.permits, &other.permits)
+    }
+
     /// Ends the connection and all its streams.
     pub fn close(&self) {
         self.closed.cancel();

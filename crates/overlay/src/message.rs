@@ -81,6 +81,8 @@ pub struct Lookup {
     pub ahead: bool,
     /// Whether it asks again for a download under way.
     pub repeat: bool,
+    /// Whether it shares what it has of the slice while downloading it.
+    pub will_share: bool,
 }
 
 /// From the tracker to an agent.

@@ -1,0 +1,141 @@
+//! `agent.toml`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+
+use hearth_overlay::address::{IspAddress, ListenAddress};
+use hearth_policy::Eviction;
+use hearth_policy::units::{BadValue, Rate, Size};
+use hearth_web::config::{HttpAddress, OneOrMany, Source};
+use hearth_web::daemon::LogLevel;
+use hearth_web::server::TlsAcceptor;
+use serde::Deserialize;
+
+/// How much of the uplink may be shared.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Upload {
+    Off,
+    /// As much as the household leaves free.
+    Auto,
+    AtMost(Rate),
+}
+
+impl FromStr for Upload {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        Ok(match text.trim().to_ascii_lowercase().as_str() {
+            "auto" => Self::Auto,
+            "off" => Self::Off,
+            _ => Some(text.parse()?)
+                .filter(|rate| *rate > Rate::ZERO)
+                .map_or(Self::Off, Self::AtMost),
+        })
+    }
+}
+
+hearth_policy::deserialize_from_text!(Upload);
+
+/// The file's keys; `docs/configuration.md` describes each.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct File {
+    pub data_dir: PathBuf,
+    pub identity: Option<PathBuf>,
+    pub isp: OneOrMany<IspAddress>,
+    pub listen: OneOrMany<ListenAddress>,
+    pub http: OneOrMany<HttpAddress>,
+    pub https: OneOrMany<HttpAddress>,
+    pub tls_cert: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+    pub player_url: Option<String>,
+    pub cache_size: Size,
+    pub upload: Upload,
+    pub quota: Option<Size>,
+    pub eviction: Option<Eviction>,
+    pub wan: Option<String>,
+    pub threads: usize,
+    pub log: LogLevel,
+}
+
+impl Default for File {
+    fn default() -> Self {
+        Self {
+            data_dir: PathBuf::new(),
+            identity: None,
+            isp: OneOrMany::default(),
+            listen: OneOrMany(vec![ListenAddress((IpAddr::from([0; 4]), 4402).into())]),
+            http: OneOrMany(vec![HttpAddress((IpAddr::from([127, 0, 0, 1]), 8480).into())]),
+            https: OneOrMany::default(),
+            tls_cert: None,
+            tls_key: None,
+            player_url: None,
+            cache_size: Size(1 << 30),
+            upload: Upload::Off,
+            quota: None,
+            eviction: None,
+            wan: None,
+            threads: 1,
+            log: LogLevel::default(),
+        }
+    }
+}
+
+/// A checked configuration.
+pub struct Config {
+    pub(crate) file: File,
+    pub(crate) tls: Option<TlsAcceptor>,
+}
+
+impl Config {
+    /// Reads and checks the file, and those that it names.
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        let source = Source::read(path)?;
+        Self::check(source.parse_toml()?, &source)
+    }
+
+    fn check(mut file: File, source: &Source) -> anyhow::Result<Self> {
+        let error = |key, message| Err(source.error_at("", key, message));
+        if file.data_dir.as_os_str().is_empty() {
+            return error(
+                "data_dir",
+                "the key `data_dir` is missing; name a folder for the cache, on a disk",
+            );
+        }
+        if file.isp.0.is_empty() {
+            return error(
+                "isp",
+                "the key `isp` is missing; add the address that your ISP gave, like \"/ip4/192.0.2.1/tcp/4401/p2p/ID\"",
+            );
+        }
+        if file
+            .player_url
+            .as_deref()
+            .is_some_and(|url| hearth_web::origin::parse_base(url).is_err())
+        {
+            return error(
+                "player_url",
+                "`player_url` is not a URL; write it like \"http://192.168.1.1:8480\"",
+            );
+        }
+        source.anchor(&mut file.data_dir);
+        file.identity.iter_mut().for_each(|path| source.anchor(path));
+        let tls = source.tls(!file.https.0.is_empty(), &file.tls_cert, &file.tls_key)?;
+        Ok(Self { file, tls })
+    }
+
+    pub(crate) fn identity_path(&self) -> PathBuf {
+        self.file.identity.clone().unwrap_or_else(|| self.file.data_dir.join("identity.key"))
+    }
+
+    pub(crate) fn listen_addresses(&self) -> Vec<SocketAddr> {
+        self.file.listen.0.iter().map(|address| address.0).collect()
+    }
+
+    /// Where the household's players reach this agent, if that can be told.
+    pub(crate) fn player_url(&self) -> Option<String> {
+        let specific = self.file.http.0.iter().find(|address| !address.0.ip().is_unspecified());
+        self.file.player_url.clone().or_else(|| Some(format!("http://{}", specific?.0)))
+    }
+}

@@ -1,0 +1,282 @@
+//! Downloads one slice, by doing what the scheduler says and telling it what happens.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use futures::future::{AbortHandle, BoxFuture, OptionFuture, abortable};
+use futures::stream::{FuturesUnordered, StreamExt};
+use hearth_overlay::PeerId;
+use hearth_overlay::message::{Found, Holder, Lookup};
+use hearth_overlay::transfer::{Download, Expected};
+use hearth_policy::choice::Assist;
+use hearth_policy::playhead::patience;
+use hearth_policy::schedule::{Action, Fault, JobId, Mode, Pace, RequestId, Scheduler, Source};
+use hearth_policy::{GROUP_BYTES, Moment, Policy};
+use hearth_store::SliceName;
+use hearth_web::Failure;
+use hearth_web::body::next_chunk;
+use hearth_web::cache::{Feed, Request, Waiting, slice_start};
+use hearth_web::status::Tier;
+use http::Method;
+use tokio::sync::mpsc;
+
+use super::{SliceSwarm, look_up};
+use crate::agent::Agent;
+
+/// How often a long download asks for newer holders and grants.
+const REFRESH: Duration = Duration::from_secs(4);
+
+/// Read-ahead that no player has come for is given up after this long.
+const LONGEST_UNAWAITED: Duration = Duration::from_secs(90);
+
+/// Why a request ended early.
+enum Setback {
+    Peer(PeerId, Fault),
+    /// The ISP cannot help; the cache then tries it afresh, or the origin.
+    Isp,
+    /// The bytes are of another version.
+    Changed,
+}
+
+impl From<Failure> for Setback {
+    fn from(failure: Failure) -> Self {
+        if failure == Failure::Changed { Self::Changed } else { Self::Isp }
+    }
+}
+
+/// A job's place on the board, which it leaves when dropped.
+struct Job<'a> {
+    id: JobId,
+    agent: &'a Arc<Agent>,
+    found: &'a Found,
+    request: Request,
+    slice: Expected<'a>,
+    feed: &'a Feed,
+}
+
+pub(super) async fn run(swarm: &SliceSwarm, feed: &Feed) {
+    let (agent, found) = (&swarm.agent, &*swarm.found);
+    let (Some(id), Some(length)) = (found.id, found.head.slice_length(swarm.index)) else { return };
+    let mode = match found.assist {
+        _ if agent.settings().is_some_and(|settings| settings.policy == Policy::Single) => {
+            Mode::Single
+        }
+        Assist::Full => Mode::IspAsPeer,
+        _ => Mode::TopUp,
+    };
+    let (orders, inbox) = mpsc::unbounded_channel();
+    let job = {
+        let mut board = agent.downloads.board.lock();
+        board.last_job += 1;
+        let job = JobId(board.last_job);
+        board.jobs.insert(job, orders);
+        let order = swarm.request.playback.asked.saturating_duration_since(agent.started);
+        board.scheduler.add_job(job, length as u64, feed.present(), mode, order);
+        job
+    };
+    let slice =
+        Expected { id, name: SliceName { key: &feed.object().key, index: swarm.index }, length };
+    let job = Job {
+        id: job,
+        agent,
+        found,
+        request: swarm.request.continuing(found.head.version),
+        slice,
+        feed,
+    };
+    if let Err(Setback::Changed) = job.drive(inbox).await {
+        feed.fail(Failure::Changed);
+    }
+}
+
+impl Drop for Job<'_> {
+    fn drop(&mut self) {
+        let (mut board, now) = (self.agent.downloads.board.lock(), self.agent.started.elapsed());
+        board.jobs.remove(&self.id);
+        board.requests.retain(|_, job| *job != self.id);
+        board.scheduler.remove_job(self.id, now);
+        board.dispatch(now);
+    }
+}
+
+impl Job<'_> {
+    async fn drive(
+        &self,
+        mut inbox: mpsc::UnboundedReceiver<Action<PeerId>>,
+    ) -> Result<(), Setback> {
+        let (begun, mut waiting) = (Instant::now(), self.feed.waiting());
+        let mut holders: HashMap<PeerId, Holder> = HashMap::new();
+        let mut running = FuturesUnordered::new();
+        let mut cancels: HashMap<RequestId, AbortHandle> = HashMap::new();
+        let mut lacking = Vec::new();
+        let mut looking: Option<BoxFuture<Option<Box<Found>>>> = None;
+        let (mut refreshed, mut stranded) = (begun, false);
+        self.set_pace(waiting.borrow_and_update().first());
+        self.set_holders(&mut holders, &self.found.holders);
+
+        while !self.feed.is_complete() {
+            let awaited = !waiting.borrow().is_empty();
+            if !awaited && begun.elapsed() > LONGEST_UNAWAITED {
+                break;
+            }
+            if looking.is_none() && (stranded || refreshed.elapsed() > REFRESH) {
+                // A holder that lacked the slice a while ago may have caught up.
+                let avoid = if stranded { lacking.clone() } else { std::mem::take(&mut lacking) };
+                let lookup = Lookup {
+                    index: self.slice.name.index,
+                    avoid,
+                    ahead: !awaited,
+                    repeat: true,
+                    ..Lookup::default()
+                };
+                looking = Some(Box::pin(look_up(self.agent, &self.request, lookup)));
+            }
+            let pause = self.agent.downloads.board.lock().dispatch(self.agent.started.elapsed());
+            tokio::select! {
+                biased;
+                Some(action) = inbox.recv() => match action {
+                    Action::Ask { request, source, groups, .. } => {
+                        let holder = if let Source::Peer(peer) = source { holders.get(&peer).cloned() } else { None };
+                        let (transfer, cancel) = abortable(self.transfer(request, holder, groups));
+                        cancels.insert(request, cancel);
+                        running.push(async move { (request, transfer.await) });
+                    }
+                    Action::Cancel(request) => cancels.remove(&request).iter().for_each(AbortHandle::abort),
+                    Action::FindPeers(_) => stranded = true,
+                },
+                Ok(()) = waiting.changed() => self.set_pace(waiting.borrow_and_update().first()),
+                Some((request, outcome)) = running.next() => {
+                    cancels.remove(&request);
+                    self.agent.downloads.board.lock().requests.remove(&request);
+                    match outcome {
+                        Ok(Err(Setback::Peer(peer, fault))) => {
+                            lacking.push(peer);
+                            self.blame(peer, fault);
+                        }
+                        Ok(outcome) => outcome?,
+                        Err(_cancelled) => {}
+                    }
+                }
+                Some(found) = OptionFuture::from(looking.as_mut()) => {
+                    (looking, refreshed) = (None, Instant::now());
+                    let found = found.filter(|found| found.id == Some(self.slice.id));
+                    // While the tracker is down, the holders in hand carry on.
+                    if std::mem::take(&mut stranded) || found.is_some() {
+                        let offered = found.map(|found| found.holders).unwrap_or_default();
+                        if offered.is_empty() && waiting.borrow().is_empty() {
+                            break;
+                        }
+                        self.set_holders(&mut holders, &offered);
+                    }
+                }
+                () = tokio::time::sleep(pause.unwrap_or(REFRESH)) => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn tell(&self, event: impl FnOnce(&mut Scheduler<PeerId>, Moment)) {
+        event(&mut self.agent.downloads.board.lock().scheduler, self.agent.started.elapsed());
+    }
+
+    fn set_holders(&self, holders: &mut HashMap<PeerId, Holder>, offered: &[Holder]) {
+        holders.extend(offered.iter().map(|holder| (holder.peer, holder.clone())));
+        let offers: Vec<_> = offered.iter().map(|holder| (holder.peer, holder.rate)).collect();
+        self.tell(|scheduler, now| scheduler.set_peers(self.id, &offers, now));
+    }
+
+    fn set_pace(&self, waiting: Option<&Arc<Waiting>>) {
+        let moment = |instant: Instant| instant.saturating_duration_since(self.agent.started);
+        let (theta, bitrate) = (self.found.theta, self.found.bitrate);
+        let pace = waiting.map(|waiting| {
+            let startup =
+                self.agent.settings().map(|settings| settings.startup).unwrap_or_default();
+            let patience = waiting
+                .playback
+                .buffer
+                .and_then(|buffer| patience(buffer, startup, theta, bitrate));
+            let by =
+                patience.map(|patience| moment(waiting.playback.asked).saturating_add(patience));
+            Pace { groups: waiting.groups.clone(), since: moment(waiting.since), theta, by }
+        });
+        self.tell(|scheduler, now| scheduler.set_pace(self.id, pace, now));
+    }
+
+    fn blame(&self, peer: PeerId, fault: Fault) {
+        if fault == Fault::Corrupt {
+            self.agent.downloads.corrupt.fetch_add(1, Relaxed);
+            tracing::warn!("dropped a neighbour that sent wrong bytes");
+        }
+        tracing::debug!(%peer, ?fault, "a neighbour failed a request");
+        self.tell(|scheduler, now| scheduler.failed(self.id, peer, fault, now));
+    }
+
+    async fn transfer(
+        &self,
+        request: RequestId,
+        holder: Option<Holder>,
+        groups: Range<u32>,
+    ) -> Result<(), Setback> {
+        match holder {
+            Some(holder) => self.transfer_from_peer(request, &holder, groups).await,
+            None => self.transfer_from_isp(request, groups).await,
+        }
+    }
+
+    async fn transfer_from_peer(
+        &self,
+        request: RequestId,
+        holder: &Holder,
+        groups: Range<u32>,
+    ) -> Result<(), Setback> {
+        let link = crate::neighbours::link_to(self.agent, holder.peer, &holder.addresses).await;
+        let link = link.ok_or(Setback::Peer(holder.peer, Fault::Gone))?;
+        let blame = |fault| {
+            if fault == Fault::Corrupt {
+                link.close();
+                return Setback::Peer(holder.peer, fault);
+            }
+            Setback::Peer(holder.peer, if link.is_closed() { Fault::Gone } else { fault })
+        };
+        let mut download =
+            Download::start(&link, self.slice, holder.grant, groups, self.feed.hashes())
+                .await
+                .map_err(blame)?;
+        self.feed.set_hashes(download.hashes())?;
+        let mut buffer = Vec::new();
+        while let Some(group) = download.next(&mut buffer).await.map_err(blame)? {
+            self.feed.write(group as usize * GROUP_BYTES, &buffer, Tier::Peer)?;
+            self.tell(|scheduler, now| scheduler.received(request, now));
+        }
+        Ok(())
+    }
+
+    async fn transfer_from_isp(
+        &self,
+        request: RequestId,
+        groups: Range<u32>,
+    ) -> Result<(), Setback> {
+        let offset_of = |group: u32| (group as usize * GROUP_BYTES).min(self.slice.length);
+        let (mut offset, end, base) =
+            (offset_of(groups.start), offset_of(groups.end), slice_start(self.slice.name.index));
+        let bytes = base + offset as u64..base + end as u64;
+        let mut outbound = self.request.outbound(Method::GET, bytes.clone());
+        let mut reply = self.agent.isp.fetch(&mut outbound).await.map_err(|_| Setback::Isp)?;
+        if self.feed.object().check_continuation(&reply)? != bytes {
+            return Err(Setback::Isp);
+        }
+        let tier = reply.tier();
+        for group in groups {
+            while offset < offset_of(group + 1) {
+                let chunk = next_chunk(&mut reply.body).await?.ok_or(Setback::Isp)?;
+                self.feed.write(offset, &chunk, tier)?;
+                offset += chunk.len();
+            }
+            self.tell(|scheduler, now| scheduler.received(request, now));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,260 @@
+//! One session with the tracker: the greeting, then messages both ways and the heartbeat.
+
+use std::collections::VecDeque;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hearth_overlay::frame::{self, MAX_FROM_ISP};
+use hearth_overlay::link::{Link, Protocol, Stream};
+use hearth_overlay::message::{HEARTBEAT, Hello, MAX_BATCH, Settings, ToAgent, ToTracker};
+use hearth_policy::Moment;
+use hearth_policy::uplink::QueueGauge;
+use hearth_store::{Health, Purge};
+use parking_lot::Mutex;
+use tokio::io::{ReadHalf, WriteHalf, split};
+use tokio::sync::mpsc;
+use tokio::time::timeout;
+use tokio_util::sync::CancellationToken;
+
+use super::{Isp, Session};
+use crate::agent::Agent;
+use crate::upload::Sensor;
+
+/// Messages queued for the tracker: a burst of evictions fits, and more than that starts afresh.
+const OUTBOX: usize = 512;
+
+/// Batches of purges waiting for the disk: the node's whole log fits.
+const PURGE_QUEUE: usize = 256;
+
+/// A node that leaves a ping unanswered, and says nothing else, for this long is dead.
+const SILENCE: Duration = Duration::from_secs(3);
+
+/// How often the queue toward the ISP is probed while uploading.
+const PROBE_INTERVAL: Duration = Duration::from_millis(100);
+
+/// A probe this late shows a queue, even before its answer says how long a one.
+const OVERDUE: Duration = Duration::from_millis(400);
+
+const CLOSED: End = End::Broken("the connection ended");
+
+/// Why a session ended.
+pub(super) enum End {
+    /// The agent wants to start afresh.
+    Resync,
+    /// The node said why.
+    Refused(String),
+    /// The link is of no more use.
+    Broken(&'static str),
+}
+
+struct Probes {
+    gauge: QueueGauge,
+    unanswered: VecDeque<Moment>,
+    last_heard: Instant,
+}
+
+/// Ends the session for everyone who uses it.
+struct InSession<'a>(&'a Isp);
+
+impl Drop for InSession<'_> {
+    fn drop(&mut self) {
+        *self.0.session.lock() = None;
+        self.0.questions.lock().clear();
+    }
+}
+
+pub(super) async fn run(agent: &Arc<Agent>, link: &Link) -> End {
+    let stream = match timeout(2 * SILENCE, greet(agent, link)).await {
+        Ok(Ok(stream)) => stream,
+        Ok(Err(end)) => return end,
+        Err(_) => return End::Broken("it does not answer"),
+    };
+    let ((outbox, queued), resync) = (mpsc::channel(OUTBOX), CancellationToken::new());
+    *agent.isp.session.lock() =
+        Some(Session { link: link.clone(), outbox, resync: resync.clone() });
+    let _in_session = InSession(&agent.isp);
+    let (reader, writer) = split(stream);
+    let (purges, to_purge) = mpsc::channel(PURGE_QUEUE);
+    let probes = Mutex::new(Probes {
+        gauge: QueueGauge::default(),
+        unanswered: VecDeque::new(),
+        last_heard: Instant::now(),
+    });
+    tokio::select! {
+        Err(end) = read(agent, link, reader, &probes, purges) => end,
+        _ = write(agent, writer, queued) => CLOSED,
+        end = beat(agent, link, &probes) => end,
+        () = purge(agent, to_purge) => CLOSED,
+        () = resync.cancelled() => End::Resync,
+    }
+}
+
+async fn greet(agent: &Arc<Agent>, link: &Link) -> Result<Stream, End> {
+    let hello = Hello {
+        version: env!("CARGO_PKG_VERSION").to_owned(),
+        listen: agent.config.listen_addresses(),
+        player_url: agent.config.player_url(),
+        purged_through_ms: agent.memory.purged_through_ms(link.peer),
+    };
+    let mut stream = link.open(Protocol::Control).await.map_err(|_| CLOSED)?;
+    frame::send(&mut stream, &ToTracker::Hello(hello)).await.map_err(|_| CLOSED)?;
+    loop {
+        match frame::receive(&mut stream, MAX_FROM_ISP).await.map_err(|_| CLOSED)? {
+            Some(ToAgent::Welcome { grant_key, unix_ms, settings }) => {
+                let keys = &mut *agent.isp.grant_keys.lock();
+                keys[1] = keys[0].replace((grant_key, Instant::now()));
+                agent.cache().clock.set(unix_ms);
+                take_settings(agent, link, settings);
+                return Ok(stream);
+            }
+            Some(ToAgent::Refused { reason }) => return Err(End::Refused(reason)),
+            _ => {}
+        }
+    }
+}
+
+fn take_settings(agent: &Arc<Agent>, link: &Link, settings: Settings) {
+    agent.memory.set_settings(link.peer, settings.clone());
+    agent.follow(settings);
+    let agent = agent.clone();
+    tokio::spawn(async move { agent.memory.save().await });
+}
+
+/// Announces all that is held, then sends what is queued.
+async fn write(
+    agent: &Agent,
+    mut writer: WriteHalf<Stream>,
+    mut queued: mpsc::Receiver<ToTracker>,
+) -> std::io::Result<()> {
+    // From the last position down: an eviction moves the last slice forward, and so never hides one.
+    let store = &agent.cache().store;
+    let mut end = if agent.uploads.is_enabled() { store.usage().slices } else { 0 };
+    while end > 0 {
+        let start = end.saturating_sub(MAX_BATCH);
+        let batch =
+            store.with_shelf(|shelf| (start..end).filter_map(|at| shelf.key_at(at)).collect());
+        frame::send(&mut writer, &ToTracker::Announce(batch)).await?;
+        // On a slow uplink the list takes a while, and the heartbeat must not wait for all of it.
+        while start > 0
+            && let Ok(message) = queued.try_recv()
+        {
+            frame::send(&mut writer, &message).await?;
+        }
+        end = start;
+    }
+    while let Some(message) = queued.recv().await {
+        frame::send(&mut writer, &message).await?;
+    }
+    Ok(())
+}
+
+async fn read(
+    agent: &Arc<Agent>,
+    link: &Link,
+    mut reader: ReadHalf<Stream>,
+    probes: &Mutex<Probes>,
+    purges: mpsc::Sender<Vec<Purge>>,
+) -> Result<Infallible, End> {
+    let isp = &agent.isp;
+    loop {
+        let message = frame::receive(&mut reader, MAX_FROM_ISP).await.map_err(|_| CLOSED)?;
+        probes.lock().last_heard = Instant::now();
+        match message {
+            None | Some(ToAgent::Welcome { .. }) => {}
+            Some(ToAgent::Refused { reason }) => return Err(End::Refused(reason)),
+            Some(ToAgent::Settings(settings)) => take_settings(agent, link, settings),
+            Some(ToAgent::Reachable(reachable)) => {
+                isp.standing.send_modify(|standing| standing.reachable = Some(reachable))
+            }
+            Some(ToAgent::DialOut { peer, addresses }) => {
+                crate::neighbours::dial_out(agent, peer, addresses)
+            }
+            Some(ToAgent::Purge(batch)) => purges.try_send(batch).map_err(|_| End::Resync)?,
+            Some(ToAgent::Pong { sent, arrived }) => {
+                let mut probes = probes.lock();
+                probes.gauge.record(sent, arrived);
+                probes.unanswered.retain(|other| *other > sent);
+                if !isp.standing.borrow().connected {
+                    tracing::info!("connected to the ISP node");
+                    isp.standing.send_modify(|standing| {
+                        (standing.connected, standing.error) = (true, None)
+                    });
+                }
+            }
+            Some(answer @ (ToAgent::Found { serial, .. } | ToAgent::Advice { serial, .. })) => {
+                let asker = isp.questions.lock().remove(&serial);
+                let unclaimed = match asker {
+                    Some(asker) => asker.send(answer).err(),
+                    None => Some(answer),
+                };
+                // The tracker takes the asker for a downloader from its look-up on.
+                if let Some(ToAgent::Found { found: Some(found), .. }) = unclaimed {
+                    found
+                        .id
+                        .into_iter()
+                        .for_each(|id| crate::download::settle_with_tracker(agent, id));
+                }
+            }
+        }
+    }
+}
+
+/// Pings the node, steers the upload limit by the answers, and reports what has changed.
+async fn beat(agent: &Agent, link: &Link, probes: &Mutex<Probes>) -> End {
+    let (isp, uploads) = (&agent.isp, &agent.uploads);
+    let mut sensor = Sensor::toward(link.address.ip(), agent.config.file.wan.clone());
+    let (mut told_offer, mut next_ping, mut last_ping) = (None, Moment::ZERO, Moment::ZERO);
+    loop {
+        let now = agent.started.elapsed();
+        let probing = sensor.is_some() && uploads.is_active();
+        if now >= next_ping || probing && now >= last_ping + PROBE_INTERVAL {
+            let mut probes = probes.lock();
+            let waited =
+                probes.unanswered.front().map_or(Duration::ZERO, |sent| now.saturating_sub(*sent));
+            if waited > SILENCE && probes.last_heard.elapsed() > SILENCE {
+                return End::Broken("it stopped answering");
+            }
+            let delay = probes.gauge.queueing_delay().max(if waited > OVERDUE {
+                waited
+            } else {
+                Duration::ZERO
+            });
+            if let Some(sensor) = &mut sensor {
+                uploads.steer(sensor, delay, now);
+            }
+            if probes.unanswered.len() < 64 {
+                probes.unanswered.push_back(now);
+            }
+            uploads.quota.set_time(agent.cache().clock.now_ms());
+            if let Some(tally) = agent.household.tally_news() {
+                isp.tell(tally);
+            }
+            told_offer = uploads.tell_offer(isp, told_offer);
+            isp.tell(ToTracker::Ping { sent: now });
+            let pause = if probes.unanswered.len() > 1 { HEARTBEAT / 4 } else { HEARTBEAT };
+            (last_ping, next_ping) = (now, now + pause);
+        }
+        let wake = if probing { next_ping.min(last_ping + PROBE_INTERVAL) } else { next_ping };
+        if timeout(wake.saturating_sub(now), uploads.changed.notified()).await.is_ok() {
+            told_offer = uploads.tell_offer(isp, told_offer);
+        }
+    }
+}
+
+async fn purge(agent: &Agent, mut batches: mpsc::Receiver<Vec<Purge>>) {
+    // Once one has been missed, later ones must not be recorded as done past it.
+    let mut missed = false;
+    while let Some(mut purges) = batches.recv().await {
+        while let Ok(more) = batches.try_recv() {
+            purges.extend(more);
+        }
+        let through_ms = purges.iter().map(|purge| purge.at_ms).max();
+        missed |= agent.cache().purge(purges).await.is_none();
+        missed |= agent.cache().store.usage().health != Health::Ok;
+        if let Some(through_ms) = through_ms.filter(|_| !missed) {
+            agent.memory.set_purged_through(through_ms);
+            agent.memory.save().await;
+        }
+    }
+}

@@ -1,0 +1,211 @@
+//! Links to other routers: few, inside the AS, and closed when idle.
+
+use std::collections::HashSet;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hearth_overlay::PeerId;
+use hearth_overlay::link::{Incoming, Kind, Link};
+use hearth_overlay::message::ToTracker;
+use parking_lot::Mutex;
+use tokio::net::TcpListener;
+use tokio::sync::{Semaphore, watch};
+use tokio::time::timeout;
+
+use crate::agent::Agent;
+
+/// Links at once. Each costs a NAT entry and socket buffers, which a home router has few of.
+const MAX_LINKS: usize = 32;
+
+/// Handshakes at once, each way.
+const MAX_HANDSHAKES: usize = 16;
+
+/// A link unused for between one and two of these is closed.
+const IDLE: Duration = Duration::from_secs(30);
+
+/// How long to wait for a link, whoever dials.
+const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
+
+struct Entry {
+    /// Each transfer holds a clone, which shows that the link is in use.
+    link: Arc<Link>,
+    used: Instant,
+}
+
+impl Entry {
+    fn is_idle(&self) -> bool {
+        Arc::strong_count(&self.link) == 1
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Neighbours {
+    links: Mutex<Vec<Entry>>,
+    connecting: Mutex<HashSet<PeerId>>,
+    /// Ticks when a link comes up or an attempt ends.
+    changed: watch::Sender<()>,
+}
+
+impl Neighbours {
+    pub fn link_count(&self) -> usize {
+        self.links.lock().len()
+    }
+
+    fn take(&self, wanted: impl Fn(&Link) -> bool) -> Option<Arc<Link>> {
+        let mut links = self.links.lock();
+        let entry =
+            links.iter_mut().rev().find(|entry| wanted(&entry.link) && !entry.link.is_closed())?;
+        entry.used = Instant::now();
+        Some(entry.link.clone())
+    }
+
+    /// Adds a link, in place of the longest idle one if there is no room. Tells whether it did.
+    fn add(&self, link: Link) -> bool {
+        let mut links = self.links.lock();
+        // Two, since both ends may dial at once.
+        let crowding = links.iter().filter(|entry| entry.link.peer == link.peer).count() >= 2;
+        if crowding || links.len() >= MAX_LINKS {
+            let spare = links.iter().enumerate().filter(|(_, entry)| {
+                if crowding { entry.link.peer == link.peer } else { entry.is_idle() }
+            });
+            let Some((at, _)) = spare.min_by_key(|(_, entry)| entry.used) else { return false };
+            links.remove(at).link.close();
+        }
+        links.push(Entry { link: Arc::new(link), used: Instant::now() });
+        self.changed.send_replace(());
+        true
+    }
+}
+
+fn is_in_the_as(agent: &Agent, address: IpAddr) -> bool {
+    agent.settings().is_some_and(|settings| settings.networks.contains(address))
+}
+
+/// A link to `peer`: one that is up, or a new one. With no `addresses` the peer is asked to dial out.
+pub(crate) async fn link_to(
+    agent: &Arc<Agent>,
+    peer: PeerId,
+    addresses: &[SocketAddr],
+) -> Option<Arc<Link>> {
+    let neighbours = &agent.neighbours;
+    let mut changed = neighbours.changed.subscribe();
+    if let Some(link) = neighbours.take(|link| link.peer == peer) {
+        return Some(link);
+    }
+    connect(agent, peer, addresses.to_vec(), true);
+    loop {
+        let connecting = neighbours.connecting.lock().contains(&peer);
+        let link = neighbours.take(|link| link.peer == peer);
+        if link.is_some() || !connecting {
+            return link;
+        }
+        changed.changed().await.ok()?;
+    }
+}
+
+/// Dials a downloader that cannot dial this router.
+pub(crate) fn dial_out(agent: &Arc<Agent>, peer: PeerId, addresses: Vec<SocketAddr>) {
+    if agent.uploads.is_enabled() {
+        connect(agent, peer, addresses, false);
+    }
+}
+
+/// Starts an attempt unless one is under way. It outlives the request that wanted it, for the next one.
+fn connect(
+    agent: &Arc<Agent>,
+    peer: PeerId,
+    mut addresses: Vec<SocketAddr>,
+    may_ask_for_a_call: bool,
+) {
+    {
+        let mut connecting = agent.neighbours.connecting.lock();
+        if connecting.len() >= MAX_HANDSHAKES || !connecting.insert(peer) {
+            return;
+        }
+    }
+    addresses.retain(|address| is_in_the_as(agent, address.ip()));
+    let agent = agent.clone();
+    tokio::spawn(async move {
+        let neighbours = &agent.neighbours;
+        let attempt = async {
+            let dials = addresses
+                .iter()
+                .take(4)
+                .map(|address| Box::pin(agent.endpoint.dial(*address, peer, Kind::Neighbours)));
+            if !addresses.is_empty() {
+                if let Ok(((link, incoming), _)) = futures::future::select_ok(dials).await {
+                    keep(&agent, link, incoming);
+                }
+            } else if may_ask_for_a_call {
+                let mut changed = neighbours.changed.subscribe();
+                agent.isp.tell(ToTracker::Introduce { holder: peer });
+                while neighbours.take(|link| link.peer == peer).is_none()
+                    && changed.changed().await.is_ok()
+                {}
+            }
+        };
+        let _ = timeout(CONNECT_PATIENCE, attempt).await;
+        neighbours.connecting.lock().remove(&peer);
+        neighbours.changed.send_replace(());
+    });
+}
+
+/// Answers neighbours, and the ISP node's check that this router can be dialled.
+pub(crate) async fn accept(agent: Arc<Agent>, listener: TcpListener) {
+    let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+    while let Ok(handshake) = handshakes.clone().acquire_owned().await {
+        let (socket, address) = hearth_web::server::accept(&listener).await;
+        let inside = is_in_the_as(&agent, address.ip());
+        if !inside && !agent.isp.is_at(address.ip()) {
+            continue;
+        }
+        let agent = agent.clone();
+        tokio::spawn(async move {
+            let Ok(Ok((link, incoming))) =
+                timeout(CONNECT_PATIENCE, agent.endpoint.accept(socket, Kind::Neighbours)).await
+            else {
+                return;
+            };
+            if agent.config.file.isp.0.iter().any(|node| node.peer == link.peer) {
+                let _ = timeout(CONNECT_PATIENCE, link.closed()).await;
+            } else if inside {
+                keep(&agent, link, incoming);
+            }
+            drop(handshake);
+        });
+    }
+}
+
+/// Serves a link's requests until it ends or falls idle.
+fn keep(agent: &Arc<Agent>, link: Link, mut incoming: Incoming) {
+    if !agent.neighbours.add(link.clone()) {
+        return;
+    }
+    let agent = agent.clone();
+    tokio::spawn(async move {
+        let neighbours = &agent.neighbours;
+        let is_this = |other: &Link| other.is_same_as(&link);
+        loop {
+            match timeout(IDLE, incoming.next()).await {
+                Ok(Some(offered)) => {
+                    let Some(link) = neighbours.take(is_this) else { break };
+                    tokio::spawn(crate::upload::serve(agent.clone(), link, offered));
+                }
+                Ok(None) => break,
+                Err(_) => {
+                    let unused = |entry: &Entry| entry.is_idle() && entry.used.elapsed() > IDLE;
+                    if neighbours
+                        .links
+                        .lock()
+                        .iter()
+                        .any(|entry| is_this(&entry.link) && unused(entry))
+                    {
+                        break;
+                    }
+                }
+            }
+        }
+        neighbours.links.lock().retain(|entry| !is_this(&entry.link));
+    });
+}

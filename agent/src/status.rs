@@ -1,0 +1,194 @@
+//! The agent's status.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use hearth_web::body::{Body, text_response};
+use hearth_web::gateway::authority_of;
+use hearth_web::origin::OriginTraffic;
+use hearth_web::status::{self, ByTier, CommonStatus, Metrics, Snapshot};
+use http::{Request, Response, StatusCode};
+use serde::Serialize;
+
+use crate::agent::Agent;
+
+const NO_ORIGINS: &str = "the ISP node has not been reached yet, so no origins are known";
+
+/// Whether the agent is sharing, or the first reason why not.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum SharingState {
+    On,
+    Off,
+    NoIsp,
+    NoCache,
+    QuotaSpent,
+    Yielding,
+}
+
+impl SharingState {
+    fn reason(self) -> &'static str {
+        match self {
+            Self::On => "Sharing with neighbours.",
+            Self::Off => "Sharing is switched off: the upload limit is 0.",
+            Self::NoIsp => "The ISP node cannot be reached, so neighbours cannot find this router.",
+            Self::NoCache => "There is no disk cache to share from.",
+            Self::QuotaSpent => "This month's upload quota is used up.",
+            Self::Yielding => "The household is using the uplink, so sharing has slowed down.",
+        }
+    }
+}
+
+#[derive(Debug, Serialize)]
+struct Sharing {
+    state: SharingState,
+    reason: &'static str,
+    limit_bps: u64,
+    downloaders: u64,
+    /// Whether neighbours can dial it; null until the ISP node has tried.
+    reachable: Option<bool>,
+    quota: Option<u64>,
+    quota_used: u64,
+}
+
+#[derive(Debug, Serialize)]
+struct ReadAhead {
+    fetched: u64,
+    played: u64,
+}
+
+#[derive(Debug, Serialize)]
+struct Watched {
+    title: String,
+    bytes: ByTier,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Status {
+    #[serde(flatten)]
+    common: CommonStatus,
+    connected: bool,
+    isp_error: Option<String>,
+    origins: Option<Vec<String>>,
+    sharing: Sharing,
+    neighbours: u64,
+    corrupt_transfers: u64,
+    read_ahead: ReadAhead,
+    /// What it has fetched from origins itself, while the ISP node was down.
+    origin: Arc<OriginTraffic>,
+    watched: Vec<Watched>,
+}
+
+/// Answers what is not a request for video; `None` if this is one.
+pub(crate) fn answer<B>(agent: &Agent, request: &Request<B>) -> Option<Response<Body>> {
+    let (path, authority) = (request.uri().path(), authority_of(request.uri(), request.headers()));
+    if authority.is_some_and(|authority| agent.cache().origins.serves_host(authority.host())) {
+        return None;
+    }
+    if path.starts_with("/v/") {
+        return agent
+            .settings()
+            .is_none()
+            .then(|| text_response(StatusCode::SERVICE_UNAVAILABLE, NO_ORIGINS));
+    }
+    // A web page could point a name of its own at the router, and read what the household watches.
+    if path == "/status.json" && !status::is_local_name(request.uri(), request.headers()) {
+        return Some(text_response(
+            StatusCode::FORBIDDEN,
+            "ask for the status by the router's address or local name",
+        ));
+    }
+    status::respond(path, || snapshot(agent))
+}
+
+fn snapshot(agent: &Agent) -> Status {
+    let (uploads, standing, counters) =
+        (&agent.uploads, agent.isp.standing(), &agent.cache().counters);
+    let uploaded = uploads.uploaded.load(Relaxed);
+    let common = CommonStatus { uploaded, ..agent.gateway.status(agent.endpoint.id().to_string()) };
+    let reasons = [
+        (!uploads.is_enabled(), SharingState::Off),
+        (!standing.connected, SharingState::NoIsp),
+        (common.cache.capacity == 0, SharingState::NoCache),
+        (uploads.quota.is_spent(), SharingState::QuotaSpent),
+        (uploads.is_yielding(), SharingState::Yielding),
+    ];
+    let state = reasons
+        .into_iter()
+        .find(|(applies, _)| *applies)
+        .map_or(SharingState::On, |(_, state)| state);
+    Status {
+        common,
+        connected: standing.connected,
+        isp_error: standing.error,
+        origins: agent
+            .settings()
+            .map(|settings| settings.origins.iter().map(|origin| origin.name.clone()).collect()),
+        sharing: Sharing {
+            state,
+            reason: state.reason(),
+            limit_bps: uploads.limit().bits_per_second(),
+            downloaders: uploads.downloader_count() as u64,
+            reachable: standing.reachable,
+            quota: uploads.quota.limit,
+            quota_used: uploads.quota.used(),
+        },
+        neighbours: agent.neighbours.link_count() as u64,
+        corrupt_transfers: agent.downloads.corrupt.load(Relaxed),
+        read_ahead: ReadAhead {
+            fetched: counters.read_ahead.load(Relaxed),
+            played: counters.read_ahead_played.load(Relaxed),
+        },
+        origin: agent.isp.origins.traffic.clone(),
+        watched: agent
+            .household
+            .watched()
+            .into_iter()
+            .map(|(title, bytes)| Watched { title, bytes })
+            .collect(),
+    }
+}
+
+impl Snapshot for Status {
+    fn trouble(&self) -> Option<&'static str> {
+        self.origins.is_none().then_some(NO_ORIGINS)
+    }
+
+    fn write_metrics(&self, metrics: &mut Metrics) {
+        self.common.write_metrics(metrics);
+        self.origin.write_metrics(metrics);
+        metrics.add(
+            "connected",
+            "Whether it is in session with the ISP node",
+            self.connected.into(),
+        );
+        metrics.add(
+            "reachable",
+            "Whether neighbours can dial it",
+            (self.sharing.reachable == Some(true)).into(),
+        );
+        metrics.add(
+            "upload_limit_bits_per_second",
+            "The upload limit of the moment",
+            self.sharing.limit_bps,
+        );
+        metrics.add("quota_used_bytes", "Bytes uploaded this month", self.sharing.quota_used);
+        metrics.add("downloaders", "Neighbours downloading from it", self.sharing.downloaders);
+        metrics.add("neighbours", "Links to neighbours", self.neighbours);
+        metrics.add(
+            "corrupt_transfers_total",
+            "Transfers from neighbours that failed verification",
+            self.corrupt_transfers,
+        );
+        metrics.add(
+            "read_ahead_bytes_total",
+            "Bytes fetched before a player asked",
+            self.read_ahead.fetched,
+        );
+        metrics.add(
+            "read_ahead_played_bytes_total",
+            "Those that a player then got",
+            self.read_ahead.played,
+        );
+    }
+}

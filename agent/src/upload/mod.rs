@@ -1,0 +1,136 @@
+//! Uploading to neighbours as a good guest: limited, fair, and out of the household's way.
+
+mod limiter;
+mod quota;
+mod sensor;
+mod serve;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use hearth_overlay::PeerId;
+use hearth_overlay::message::ToTracker;
+use hearth_policy::Moment;
+use hearth_policy::units::Rate;
+use hearth_policy::uplink::Uplink;
+use limiter::Limiter;
+use parking_lot::Mutex;
+use quota::Quota;
+pub(crate) use sensor::Sensor;
+pub(crate) use serve::serve;
+use tokio::sync::Notify;
+
+use crate::config::{Config, Upload};
+use crate::isp::Isp;
+
+/// Downloaders at once; more would each get too little to be of use.
+const MAX_DOWNLOADERS: usize = 16;
+
+/// The uplink is still watched closely for this long after an upload, since more usually follow.
+const STILL_ACTIVE: Duration = Duration::from_secs(5);
+
+/// What the tracker was last told: the uplink, and the downloaders in order.
+pub(crate) type Offer = (Rate, Vec<PeerId>);
+
+/// One downloader's requests take turns, so each downloader has one place in the limiter's queue.
+type Turn = Arc<tokio::sync::Mutex<()>>;
+
+pub(crate) struct Uploads {
+    pub quota: Quota,
+    /// Object bytes sent.
+    pub uploaded: AtomicU64,
+    /// Woken when the offer may have changed.
+    pub changed: Notify,
+    enabled: bool,
+    uplink: Mutex<Uplink>,
+    limiter: Limiter,
+    downloaders: Mutex<HashMap<PeerId, Turn>>,
+    last_active: Mutex<Option<Instant>>,
+}
+
+impl Uploads {
+    pub fn new(config: &Config) -> Self {
+        let ceiling = match config.file.upload {
+            Upload::AtMost(rate) => Some(rate),
+            Upload::Auto | Upload::Off => None,
+        };
+        let (uploaded, changed, limiter, downloaders, last_active) = Default::default();
+        Self {
+            quota: Quota::load(config.file.data_dir.join("quota"), config.file.quota),
+            uploaded,
+            changed,
+            enabled: config.file.upload != Upload::Off,
+            uplink: Mutex::new(Uplink::new(ceiling)),
+            limiter,
+            downloaders,
+            last_active,
+        }
+    }
+
+    /// Whether the owner has switched sharing on.
+    pub fn is_enabled(&self) -> bool {
+        self.enabled
+    }
+
+    /// The rate at which it may upload now.
+    pub fn limit(&self) -> Rate {
+        if self.enabled && !self.quota.is_spent() { self.uplink.lock().limit() } else { Rate::ZERO }
+    }
+
+    pub fn is_yielding(&self) -> bool {
+        self.uplink.lock().is_yielding()
+    }
+
+    pub fn downloader_count(&self) -> usize {
+        self.downloaders.lock().len()
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.downloader_count() > 0
+            || self.last_active.lock().is_some_and(|when| when.elapsed() < STILL_ACTIVE)
+    }
+
+    /// Adjusts the limit to the state of the uplink.
+    pub fn steer(&self, sensor: &mut Sensor, delay: Duration, now: Moment) {
+        if let Some(reading) =
+            self.enabled.then(|| sensor.read(self.uploaded.load(Relaxed), delay, now)).flatten()
+        {
+            self.uplink.lock().update(reading, now);
+        }
+    }
+
+    /// Tells the tracker the offer if it differs enough from `told`, and returns what the tracker now knows.
+    pub fn tell_offer(&self, isp: &Isp, told: Option<Offer>) -> Option<Offer> {
+        let uplink =
+            if self.limit() == Rate::ZERO { Rate::ZERO } else { self.uplink.lock().offer() };
+        let mut downloaders: Vec<_> = self.downloaders.lock().keys().copied().collect();
+        downloaders.sort_unstable();
+        let near = |old: Rate| (old.times(0.95)..=old.times(1.05)).contains(&uplink);
+        if told.as_ref().is_some_and(|(old, known)| near(*old) && *known == downloaders) {
+            return told;
+        }
+        isp.tell(ToTracker::Offer { uplink, downloaders: downloaders.clone() })
+            .then_some((uplink, downloaders))
+    }
+
+    /// Counts `peer` as a downloader, if there is room, until it has [`Self::left`].
+    fn admit(&self, peer: PeerId) -> Option<Turn> {
+        let mut downloaders = self.downloaders.lock();
+        if !downloaders.contains_key(&peer) {
+            (downloaders.len() < MAX_DOWNLOADERS).then(|| self.changed.notify_one())?;
+        }
+        Some(downloaders.entry(peer).or_default().clone())
+    }
+
+    fn left(&self, peer: PeerId, turn: Turn) {
+        let mut downloaders = self.downloaders.lock();
+        drop(turn);
+        if downloaders.get(&peer).is_some_and(|turn| Arc::strong_count(turn) == 1) {
+            downloaders.remove(&peer);
+            *self.last_active.lock() = Some(Instant::now());
+            self.changed.notify_one();
+        }
+    }
+}

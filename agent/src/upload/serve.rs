@@ -1,0 +1,105 @@
+//! Answers one neighbour's request for groups.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use hearth_overlay::frame;
+use hearth_overlay::link::{Link, Offered, Protocol, Stream};
+use hearth_overlay::transfer::{Answer, MAX_MESSAGE, SliceRequest};
+use hearth_policy::GROUP_BYTES;
+use hearth_policy::units::Rate;
+use tokio::io::AsyncWriteExt;
+use tokio::time::timeout;
+
+use crate::agent::Agent;
+
+/// How long a downloader may take to ask, or to take a piece.
+const DOWNLOADER_PATIENCE: Duration = Duration::from_secs(10);
+
+/// How long to wait for a group that this router is itself still downloading.
+const GROUP_PATIENCE: Duration = Duration::from_millis(1500);
+
+/// A downloader still counts between two requests this close together.
+const BETWEEN_REQUESTS: Duration = Duration::from_millis(50);
+
+pub(crate) async fn serve(agent: Arc<Agent>, link: Arc<Link>, offered: Offered) -> Option<()> {
+    let (_, mut stream) = offered.accept(&[Protocol::Slice]).await.ok()?;
+    let request: SliceRequest =
+        timeout(DOWNLOADER_PATIENCE, frame::receive(&mut stream, MAX_MESSAGE))
+            .await
+            .ok()?
+            .ok()??;
+    let uploads = &agent.uploads;
+    if !agent.isp.accepts(&request.grant, link.peer, request.id) {
+        return refuse(stream, Answer::Denied).await;
+    }
+    let Some(turn) = (uploads.limit() > Rate::ZERO).then(|| uploads.admit(link.peer)).flatten()
+    else {
+        return refuse(stream, Answer::Busy).await;
+    };
+    let sent = {
+        let _turn = turn.lock().await;
+        send(&agent, stream, request).await
+    };
+    tokio::time::sleep(BETWEEN_REQUESTS).await;
+    uploads.left(link.peer, turn);
+    sent
+}
+
+async fn refuse(mut stream: Stream, answer: Answer) -> Option<()> {
+    frame::send(&mut stream, &answer).await.ok()?;
+    stream.shutdown().await.ok()
+}
+
+async fn send(agent: &Agent, mut stream: Stream, request: SliceRequest) -> Option<()> {
+    let open = async {
+        let mut slice = agent.cache().share(request.id).await;
+        if slice.is_none() {
+            // The tracker offers a downloader from its look-up on, a moment before it begins.
+            tokio::time::sleep(Duration::from_millis(30)).await;
+            slice = agent.cache().share(request.id).await;
+        }
+        let slice = slice?;
+        Some((slice.hashes().await?, slice))
+    };
+    let Ok(Some((hashes, mut slice))) = timeout(GROUP_PATIENCE, open).await else {
+        return refuse(stream, Answer::Denied).await;
+    };
+    frame::send(&mut stream, &Answer::Sending).await.ok()?;
+    if request.with_hashes {
+        write_paced(agent, &mut stream, hashes.as_bytes(), false).await?;
+    }
+    let mut groups = request.groups.start..request.groups.end.min(hashes.groups());
+    while !groups.is_empty() {
+        let Ok(Some(bytes)) = timeout(GROUP_PATIENCE, slice.read(groups.clone())).await else {
+            break;
+        };
+        if write_paced(agent, &mut stream, &bytes, true).await.is_none() {
+            break;
+        }
+        groups.start += bytes.len().div_ceil(GROUP_BYTES) as u32;
+    }
+    timeout(DOWNLOADER_PATIENCE, stream.shutdown()).await.ok()?.ok()
+}
+
+async fn write_paced(
+    agent: &Agent,
+    stream: &mut Stream,
+    mut bytes: &[u8],
+    is_object: bool,
+) -> Option<()> {
+    let uploads = &agent.uploads;
+    while !bytes.is_empty() {
+        let (piece, rest) =
+            bytes.split_at(uploads.limiter.take(bytes.len(), || uploads.limit()).await?);
+        if !uploads.quota.spend(piece.len()).await {
+            uploads.changed.notify_one();
+            return None;
+        }
+        timeout(DOWNLOADER_PATIENCE, stream.write_all(piece)).await.ok()?.ok()?;
+        uploads.uploaded.fetch_add(if is_object { piece.len() as u64 } else { 0 }, Relaxed);
+        bytes = rest;
+    }
+    Some(())
+}

@@ -1,0 +1,320 @@
+//! One version of an object while it is in use, and the slices of it that are under way.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hearth_store::{GroupHashes, Record, SliceId, SliceName};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::run::RunState;
+use super::{Cache, Feed, Fill, table_key};
+use crate::rules::freshness::same_version;
+use crate::rules::headers::{variant_key, varies_on};
+
+/// Slices that could not be stored are kept in memory for this many, since runs go ahead of readers.
+const KEPT_UNSTORED: usize = 2;
+
+/// Manifests that go stale sooner than this stay in memory, and spare the disk.
+const FLEETING: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(super) struct Slices {
+    fills: HashMap<u32, Weak<Fill>>,
+    kept: VecDeque<Arc<Fill>>,
+    /// The latest ids, which a reader may have missed in the store by a moment.
+    recent_ids: VecDeque<(u32, SliceId)>,
+    pub runs: Vec<Arc<RunState>>,
+}
+
+/// One version of one object.
+pub struct Object {
+    /// Its cache key, with its variant.
+    pub key: String,
+    pub(super) cache: Arc<Cache>,
+    record: Mutex<Arc<Record>>,
+    pub(super) slices: Mutex<Slices>,
+    /// Ticks when a run claims a slice or ends, and when the length becomes known.
+    pub(super) progress: watch::Sender<()>,
+    retired: AtomicBool,
+}
+
+impl Object {
+    /// Its head and age.
+    pub fn record(&self) -> Arc<Record> {
+        self.record.lock().clone()
+    }
+
+    pub(super) fn name(&self, index: u32) -> SliceName<'_> {
+        SliceName { key: &self.key, index }
+    }
+
+    /// Whether it has been replaced or purged. Its readers finish the slices in hand, and no more is stored.
+    pub(super) fn is_retired(&self) -> bool {
+        self.retired.load(Relaxed)
+    }
+
+    pub(super) fn retire(&self) {
+        self.retired.store(true, Relaxed);
+        self.progress.send_replace(());
+    }
+
+    /// Retires it and removes it from the store, unless another version has taken its place there.
+    pub(crate) async fn discard(&self) {
+        self.retire();
+        let (key, version) = (self.key.clone(), self.record().head.version);
+        let remove = move |store: &hearth_store::Store| {
+            if store.record(&key).is_some_and(|stored| stored.head.version == version) {
+                store.remove(&key);
+            }
+        };
+        self.cache.on_store(remove).await;
+    }
+
+    /// Waits for an origin that sent no length to finish; `None` if it does not.
+    pub(crate) async fn length(&self) -> Option<u64> {
+        let mut progress = self.progress.subscribe();
+        loop {
+            let running = !self.slices.lock().runs.is_empty();
+            let length = self.record().head.length;
+            if length.is_some() || !running {
+                return length;
+            }
+            progress.changed().await.ok()?;
+        }
+    }
+
+    pub(super) fn set_length(&self, length: u64) {
+        Arc::make_mut(&mut self.record.lock()).head.length = Some(length);
+        self.progress.send_replace(());
+    }
+
+    pub(super) async fn save_record(&self) {
+        let (key, record) = (self.key.clone(), self.record());
+        if !self.is_retired() && self.lifetime_in_memory().is_none() {
+            self.cache.on_store(move |store| store.put_record(&key, &record)).await;
+        }
+    }
+
+    /// The slice in memory, if it is complete or being written.
+    pub(super) fn supplied(&self, index: u32) -> Option<Arc<Fill>> {
+        let fill = self.slices.lock().fills.get(&index).and_then(Weak::upgrade);
+        fill.filter(|fill| fill.is_supplied())
+    }
+
+    /// The id of a slice, if this daemon has seen its bytes or been told.
+    pub(super) async fn slice_id(&self, index: u32) -> Option<SliceId> {
+        let (key, version) = (self.key.clone(), self.record().head.version);
+        let recent =
+            || self.slices.lock().recent_ids.iter().find(|(at, _)| *at == index).map(|(_, id)| *id);
+        match recent() {
+            Some(id) => Some(id),
+            None => {
+                self.cache
+                    .on_store(move |store| store.slice_id(SliceName { key: &key, index }, version))
+                    .await?
+            }
+        }
+    }
+
+    /// Whether the slice is on disk or under way.
+    pub(super) async fn has_slice(&self, index: u32) -> bool {
+        self.supplied(index).is_some()
+            || self.slice_id(index).await.is_some_and(|id| self.cache.store.contains(id))
+    }
+
+    /// Says that the slice held as `id` stands at `index` of this version.
+    pub(super) async fn link(&self, index: u32, id: SliceId) {
+        self.note_id(index, id);
+        let (key, record) = (self.key.clone(), self.record());
+        self.cache
+            .on_store(move |store| store.link(SliceName { key: &key, index }, &record, id))
+            .await;
+    }
+
+    fn note_id(&self, index: u32, id: SliceId) {
+        let ids = &mut self.slices.lock().recent_ids;
+        ids.truncate(15);
+        ids.push_front((index, id));
+    }
+
+    /// The right to write a slice; `None` if it is supplied already. A part-filled one is carried on.
+    pub(super) fn claim(self: &Arc<Self>, index: u32, ahead: bool) -> Option<Feed> {
+        let mut slices = self.slices.lock();
+        let earlier = slices.fills.get(&index).and_then(Weak::upgrade);
+        let just_stored =
+            slices.recent_ids.iter().any(|&(at, id)| at == index && self.cache.store.contains(id));
+        if just_stored || earlier.as_ref().is_some_and(|fill| fill.is_supplied()) {
+            return None;
+        }
+        let length = self.record().head.slice_length(index);
+        let fill = earlier.filter(|fill| fill.is_open());
+        let fill =
+            fill.unwrap_or_else(|| Arc::new(Fill::new(self.cache.clone(), index, length, ahead)));
+        slices.fills.retain(|_, fill| fill.strong_count() > 0);
+        slices.fills.insert(index, Arc::downgrade(&fill));
+        Some(Feed::new(self.clone(), fill))
+    }
+
+    /// Hashes and stores a complete slice, in the background.
+    pub(super) fn commit(self: &Arc<Self>, fill: Arc<Fill>, bytes: Bytes) {
+        let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        let object = self.clone();
+        if let Some(lifetime) = self.lifetime_in_memory() {
+            self.keep(&fill);
+            fill.settle(None);
+            runtime.spawn(async move {
+                tokio::time::sleep(lifetime.max(Duration::from_millis(100))).await;
+                drop(object);
+            });
+            return;
+        }
+        runtime.spawn_blocking(move || {
+            let stored = object.store(&fill, &bytes);
+            if stored.is_none() {
+                object.keep(&fill);
+            }
+            fill.settle(stored);
+        });
+    }
+
+    fn store(&self, fill: &Fill, bytes: &[u8]) -> Option<SliceId> {
+        let (store, name, record) = (&self.cache.store, self.name(fill.index), self.record());
+        let hashes = Arc::new(GroupHashes::of(bytes));
+        let id = hashes.id(name);
+        if self.is_retired() {
+            return None;
+        }
+        let promised =
+            fill.expected.get().copied().or_else(|| store.slice_id(name, record.head.version));
+        if promised.is_some_and(|promised| promised != id) {
+            // The origin changed the bytes under the same validators, so no other slice can be trusted.
+            self.retire();
+            store.remove(&self.key);
+            return None;
+        }
+        self.cache.tables.lock().unplayed.put(id, fill.provenance.clone());
+        let stored = store.put(name, &record, &hashes, bytes);
+        self.note_id(fill.index, id);
+        fill.set_hashed(hashes);
+        stored.then_some(id)
+    }
+
+    fn keep(&self, fill: &Arc<Fill>) {
+        let most = if self.record().head.manifest { usize::MAX } else { KEPT_UNSTORED };
+        let mut slices = self.slices.lock();
+        slices.kept.push_back(fill.clone());
+        if slices.kept.len() > most {
+            slices.kept.pop_front();
+        }
+    }
+
+    fn lifetime_in_memory(&self) -> Option<Duration> {
+        let head = &self.record().head;
+        let lifetime = Duration::from_millis(head.lifetime_ms);
+        (head.manifest && lifetime < FLEETING && head.stale_if_error_ms == 0).then_some(lifetime)
+    }
+}
+
+impl Drop for Object {
+    fn drop(&mut self) {
+        let mut objects = self.cache.objects.lock();
+        if objects.get(&self.key).is_some_and(|entry| std::ptr::eq(entry.as_ptr(), self)) {
+            objects.remove(&self.key);
+        }
+    }
+}
+
+impl Cache {
+    /// The key of the variant that `request` selects, as far as its `Vary` is known.
+    pub(super) fn key_for(&self, request: &super::Request) -> String {
+        let mut tables = self.tables.lock();
+        let varies = tables.variants.get(&table_key(&request.target.key));
+        variant_key(&request.target.key, varies.map_or(&[], Vec::as_slice), &request.headers)
+    }
+
+    /// The version of `key` that is in use or on disk, fresh or not.
+    pub(super) async fn current(self: &Arc<Self>, key: &str) -> Option<Arc<Object>> {
+        let in_use = self.objects.lock().get(key).cloned();
+        let in_use = in_use.and_then(|object| object.upgrade());
+        if let Some(object) = in_use.as_ref().filter(|object| !object.is_retired()) {
+            // One whose origin broke off without ever giving a length is of no further use.
+            let running = !object.slices.lock().runs.is_empty();
+            return (running || object.record().head.length.is_some()).then(|| object.clone());
+        }
+        let wanted = key.to_owned();
+        let record = self.on_store(move |store| store.record(&wanted)).await??;
+        let withdrawn =
+            in_use.is_some_and(|retired| retired.record().head.version == record.head.version);
+        (record.head.length.is_some() && !withdrawn).then(|| self.install(key, record, false))
+    }
+
+    /// Makes `record`, which has just come from upstream, the current version for `request`.
+    pub(super) async fn adopt(
+        self: &Arc<Self>,
+        request: &super::Request,
+        record: Record,
+    ) -> Arc<Object> {
+        let (varies, plain) = (varies_on(&record.head), table_key(&request.target.key));
+        let key = variant_key(&request.target.key, &varies, &request.headers);
+        if varies.is_empty() {
+            self.tables.lock().variants.pop(&plain);
+        } else {
+            self.tables.lock().variants.put(plain, varies);
+        }
+        match self.current(&key).await {
+            Some(object) if same_version(&object.record().head, &record.head) => {
+                let length = record.head.length.or(object.record().head.length);
+                *object.record.lock() = Arc::new(Record {
+                    head: hearth_store::Head { length, ..record.head },
+                    ..record
+                });
+                object.save_record().await;
+                object
+            }
+            earlier => {
+                // Under one version number, old slices would pass for new ones.
+                if let Some(earlier) =
+                    earlier.filter(|earlier| earlier.record().head.version == record.head.version)
+                {
+                    earlier.discard().await;
+                }
+                self.install(&key, record, true)
+            }
+        }
+    }
+
+    fn install(self: &Arc<Self>, key: &str, record: Record, replace: bool) -> Arc<Object> {
+        // Declared before the lock is taken, since dropping an object takes that lock too.
+        let earlier;
+        let mut objects = self.objects.lock();
+        earlier = objects.get(key).and_then(Weak::upgrade);
+        match &earlier {
+            Some(earlier)
+                if !earlier.is_retired()
+                    && (!replace
+                        || same_version(&earlier.record().head, &record.head)
+                            && record.head.length.is_some()) =>
+            {
+                return earlier.clone();
+            }
+            Some(earlier) => earlier.retire(),
+            None => {}
+        }
+        let (slices, progress, retired) = Default::default();
+        let record = Mutex::new(Arc::new(record));
+        let object = Arc::new(Object {
+            key: key.to_owned(),
+            cache: self.clone(),
+            record,
+            slices,
+            progress,
+            retired,
+        });
+        objects.insert(key.to_owned(), Arc::downgrade(&object));
+        object
+    }
+}

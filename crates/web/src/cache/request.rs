@@ -1,0 +1,87 @@
+//! A GET as the cache sees it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_LENGTH, ORIGIN, PRAGMA, RANGE};
+use http::{HeaderMap, HeaderValue, Method};
+
+use crate::catalog::Place;
+use crate::origin::Target;
+use crate::rules::freshness::Directives;
+use crate::rules::headers::{self, ANSWERED_HERE};
+use crate::rules::range::range_header;
+use crate::status::Tally;
+use crate::upstream::{Outbound, VERSION_HEADER};
+
+/// The player behind a request.
+#[derive(Debug, Clone)]
+pub struct Playback {
+    /// When it asked.
+    pub asked: Instant,
+    /// What it then had left to play, if that can be told.
+    pub buffer: Option<Duration>,
+    /// Counts the bytes of its title.
+    pub tally: Option<Arc<Tally>>,
+}
+
+/// A request for an object, less its ranges and conditions, which the cache answers itself.
+#[derive(Clone)]
+pub struct Request {
+    /// The object.
+    pub target: Target,
+    /// Its place in a title, if a manifest has told.
+    pub place: Option<Place>,
+    /// The player.
+    pub playback: Playback,
+    pub(crate) headers: HeaderMap,
+    pub(crate) directives: Directives,
+}
+
+impl Request {
+    /// From the end-to-end headers of a player's or an agent's request.
+    pub(crate) fn new(target: Target, mut headers: HeaderMap, place: Option<Place>) -> Self {
+        // Hearth answers CORS itself and stores bodies unencoded, so one copy serves every player.
+        for name in ANSWERED_HERE.into_iter().chain([ORIGIN, CONTENT_LENGTH]) {
+            headers.remove(name);
+        }
+        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        let playback = Playback { asked: Instant::now(), buffer: None, tally: None };
+        Self { target, place, playback, directives: Directives::of(&headers), headers }
+    }
+
+    /// The same player's likely request for another segment of the rendition.
+    pub fn for_upcoming(&self, target: Target) -> Self {
+        let playback = Playback { asked: Instant::now(), buffer: None, ..self.playback.clone() };
+        Self { target, playback, ..self.clone() }
+    }
+
+    /// The headers that go upstream.
+    pub fn header_pairs<V: From<Vec<u8>>>(&self) -> Vec<(String, V)> {
+        headers::to_pairs(&self.headers).collect()
+    }
+
+    /// The version whose rest this asks for, fresh or not.
+    pub(crate) fn continues(&self) -> Option<u64> {
+        headers::text(&self.headers, VERSION_HEADER)?.parse().ok()
+    }
+
+    /// The request for the rest of `version`.
+    pub fn continuing(&self, version: u64) -> Self {
+        let mut request = Self { directives: Directives::default(), ..self.clone() };
+        request.headers.remove(CACHE_CONTROL);
+        request.headers.remove(PRAGMA);
+        request.headers.insert(VERSION_HEADER, version.into());
+        request
+    }
+
+    /// What to send upstream for `bytes` of the object; an end of `u64::MAX` is open.
+    pub fn outbound(&self, method: Method, bytes: Range<u64>) -> Outbound {
+        let mut headers = self.headers.clone();
+        if bytes != (0..u64::MAX) {
+            headers.insert(RANGE, range_header(&bytes));
+        }
+        Outbound { method, target: self.target.clone(), headers, body: None }
+    }
+}

@@ -1,0 +1,130 @@
+//! Replies that are passed on and not stored.
+
+use std::time::Duration;
+
+use futures::TryStreamExt;
+use http::header::{
+    ACCEPT_ENCODING, CONTENT_LENGTH, CONTENT_LOCATION, IF_MATCH, IF_UNMODIFIED_SINCE, LOCATION,
+};
+use http::{HeaderValue, Method, Response, StatusCode};
+use http_body_util::BodyExt;
+use hyper::body::{Body as _, Incoming};
+
+use super::Exchange;
+use crate::Failure;
+use crate::body::{self, Body};
+use crate::cache::Fetched;
+use crate::rules::headers::text;
+use crate::rules::range::Ranges;
+use crate::upstream::Outbound;
+
+/// How long a player may pause while sending a request's body.
+const UPLOAD_PATIENCE: Duration = Duration::from_secs(30);
+
+impl Exchange {
+    /// Sends the request on as it came. `reason` is its `fwd` in `Cache-Status`.
+    pub(super) async fn pass_through(
+        &self,
+        body: Option<Incoming>,
+        reason: &str,
+    ) -> Result<Response<Body>, Failure> {
+        let mut headers = self.headers.clone();
+        // A manifest has to be read, and gzip is the one encoding that Hearth undoes.
+        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        let body = body
+            .filter(|body| !body.is_end_stream())
+            .map(|body| body::received(body, UPLOAD_PATIENCE, |_| ()));
+        if matches!(self.method, Method::GET | Method::HEAD) {
+            headers.remove(CONTENT_LENGTH);
+        }
+        let outbound = Outbound {
+            method: self.method.clone(),
+            target: self.request.target.clone(),
+            headers,
+            body,
+        };
+        let fetched = self.gateway.cache.fetch(outbound).await?;
+        if !self.method.is_safe() && fetched.reply.status.as_u16() < 400 {
+            self.invalidate(&fetched.reply.headers).await;
+        }
+        self.pass_on(fetched, reason).await
+    }
+
+    /// Passes on a reply that was fetched for the cache, unless it does not answer what the player asked.
+    pub(super) async fn pass_unstorable(
+        &self,
+        fetched: Fetched,
+        ranged: bool,
+        ranges: Option<&Ranges>,
+    ) -> Result<Response<Body>, Failure> {
+        let status = fetched.reply.status;
+        let particular = ranges.is_some_and(|ranges| !ranges.is_everything())
+            || [IF_MATCH, IF_UNMODIFIED_SINCE].iter().any(|name| self.headers.contains_key(name));
+        if status.is_success() && (ranged || particular) && fetched.manifest.is_none() {
+            self.gateway.cache.note_uncacheable(&self.request.target);
+        } else if status != StatusCode::RANGE_NOT_SATISFIABLE {
+            return self.pass_on(fetched, "uri-miss").await;
+        }
+        drop(fetched);
+        self.pass_through(None, "uri-miss").await
+    }
+
+    async fn pass_on(&self, fetched: Fetched, reason: &str) -> Result<Response<Body>, Failure> {
+        let tier = fetched.reply.tier();
+        let (mut status, mut headers, mut body) =
+            (fetched.reply.status, fetched.reply.headers, fetched.reply.body);
+        self.relocate(status, &mut headers)?;
+        self.add_cache_status(
+            &mut headers,
+            &format!("fwd={reason}; fwd-status={}", status.as_u16()),
+        );
+        if fetched.is_manifest
+            && let Some(rewritten) = self.rewritten(fetched.manifest, &mut headers).await
+        {
+            (status, body) = (StatusCode::OK, body::full(rewritten));
+        }
+        if self.method == Method::HEAD
+            && matches!(self.request.target.extension().as_str(), "m3u8" | "mpd")
+        {
+            // Rewriting would change it.
+            headers.remove(CONTENT_LENGTH);
+        }
+        if status.is_success() && self.method == Method::GET {
+            let (gateway, request) = (self.gateway.clone(), self.request.clone());
+            let viewings = self.viewings();
+            if let Some((viewings, player)) = viewings {
+                viewings.delivered(player, &request);
+            }
+            body = body::streamed(body.into_data_stream().inspect_ok(move |chunk| {
+                for tally in [&gateway.cache.counters.delivered]
+                    .into_iter()
+                    .chain(request.playback.tally.as_deref())
+                {
+                    tally.add(tier, chunk.len() as u64);
+                }
+            }));
+        }
+        let mut response = Response::new(body);
+        (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        Ok(response)
+    }
+
+    /// RFC 9111, section 4.4: the target, and what the reply names at the same origin.
+    async fn invalidate(&self, reply: &http::HeaderMap) {
+        let (cache, target) = (&self.gateway.cache, &self.request.target);
+        cache.invalidate(target).await;
+        for name in [LOCATION, CONTENT_LOCATION] {
+            let named = target
+                .urls()
+                .next()
+                .zip(text(reply, name))
+                .and_then(|(url, reference)| url.join(reference).ok());
+            let named = named.and_then(|url| cache.origins.target_of(&url));
+            if let Some(named) =
+                named.filter(|named| named.origin.spec.name == target.origin.spec.name)
+            {
+                cache.invalidate(&named).await;
+            }
+        }
+    }
+}

@@ -1,0 +1,126 @@
+//! The admin port: status, metrics and purge.
+
+use std::sync::Arc;
+
+use hearth_store::Scope;
+use hearth_web::body::{Body, own_response, text_response};
+use hearth_web::origin::{Origins, Target};
+use hearth_web::status;
+use http::header::{ALLOW, AUTHORIZATION, ORIGIN, WWW_AUTHENTICATE};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use serde::Deserialize;
+
+use crate::node::Node;
+
+const MAX_BODY: usize = 16 << 10;
+
+/// The body of `POST /purge`.
+#[derive(Debug, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum PurgeOrder {
+    Url(String),
+    Title(String),
+    Origin(String),
+}
+
+pub(crate) async fn answer(node: Arc<Node>, request: Request<Incoming>) -> Response<Body> {
+    let path = request.uri().path();
+    if path != "/healthz"
+        && let Some(refusal) = refuse_stranger(&node, &request)
+    {
+        return refusal;
+    }
+    match (path, request.method()) {
+        ("/purge", &Method::POST) => purge(&node, request).await,
+        ("/purge", _) => {
+            let mut response = text_response(StatusCode::METHOD_NOT_ALLOWED, "purge with POST");
+            response.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
+            response
+        }
+        _ => status::respond(path, || node.snapshot()).unwrap_or_else(|| {
+            text_response(
+                StatusCode::NOT_FOUND,
+                "the admin port has /healthz, /status.json, /metrics and /purge",
+            )
+        }),
+    }
+}
+
+fn refuse_stranger(node: &Node, request: &Request<Incoming>) -> Option<Response<Body>> {
+    let Some(token) = &node.config().file.admin_token else {
+        // Without a token, what keeps a web page in the operator's browser out is its name and `Origin`.
+        let from_page = request.method() != Method::GET && request.headers().contains_key(ORIGIN);
+        let refused = from_page || !status::is_local_name(request.uri(), request.headers());
+        return refused.then(|| {
+            text_response(StatusCode::FORBIDDEN, "set `admin_token` to use the admin port this way")
+        });
+    };
+    let shown = request
+        .headers()
+        .get(AUTHORIZATION)
+        .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
+    // Hashes compare in constant time.
+    if shown.is_some_and(|shown| blake3::hash(shown) == blake3::hash(token.as_bytes())) {
+        return None;
+    }
+    let mut response = text_response(
+        StatusCode::UNAUTHORIZED,
+        "send the header `Authorization: Bearer <admin_token>`",
+    );
+    response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    Some(response)
+}
+
+async fn purge(node: &Node, request: Request<Incoming>) -> Response<Body> {
+    let body =
+        Limited::new(request.into_body(), MAX_BODY).collect().await.map(|body| body.to_bytes());
+    let scope = match body.ok().and_then(|body| serde_json::from_slice(&body).ok()) {
+        Some(order) => scope_of(&node.cache().origins, order),
+        None => Err(r#"send JSON with one of "url", "title" or "origin", like {"origin": "demo"}"#),
+    };
+    let scope = match scope {
+        Ok(scope) => scope,
+        Err(mend) => return text_response(StatusCode::BAD_REQUEST, mend),
+    };
+    match node.purges.order(node, scope).await {
+        Ok(removed) => {
+            let agents = node.roster.lock().tracker.agent_count();
+            tracing::info!(removed, agents, "purged");
+            let answer = serde_json::json!({ "removed": removed, "agents": agents });
+            own_response(StatusCode::OK, "application/json", format!("{answer}\n"))
+        }
+        Err(error) => text_response(StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}")),
+    }
+}
+
+fn scope_of(origins: &Origins, order: PurgeOrder) -> Result<Scope, &'static str> {
+    let unknown = "that is at no configured origin; give the origin's URL, or /v/<origin>/<path>";
+    match order {
+        PurgeOrder::Origin(name) if origins.contains(&name) => {
+            Ok(Scope::Prefix(format!("{name}/")))
+        }
+        PurgeOrder::Origin(_) => Err("no origin of that name is configured"),
+        PurgeOrder::Url(address) => {
+            Ok(Scope::Key(target_named(origins, &address).ok_or(unknown)?.key))
+        }
+        PurgeOrder::Title(address) => {
+            let key = target_named(origins, &address).ok_or(unknown)?.key;
+            Ok(if key.ends_with('/') { Scope::Prefix(key) } else { Scope::Title(key) })
+        }
+    }
+}
+
+/// Reads a URL at an origin or at Hearth, a `/v/` path, or a key as the status shows it.
+fn target_named(origins: &Origins, address: &str) -> Option<Target> {
+    match address.parse::<url::Url>() {
+        Ok(url) => origins.target_of(&url).or_else(|| {
+            origins
+                .route(url.host_str(), &url[url::Position::BeforePath..url::Position::AfterQuery])
+                .ok()
+        }),
+        Err(_) if address.starts_with('/') => origins.route(None, address).ok(),
+        Err(_) => origins.route(None, &format!("/v/{address}")).ok(),
+    }
+}

@@ -1,0 +1,307 @@
+//! `isp.toml`.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::Context;
+use hearth_overlay::Keypair;
+use hearth_overlay::address::ListenAddress;
+use hearth_overlay::message::Settings;
+use hearth_policy::networks::Networks;
+use hearth_policy::origin::OriginSpec;
+use hearth_policy::units::{BadValue, Rate, Size, Span};
+use hearth_policy::{Eviction, Policy, Theta};
+use hearth_web::config::{HttpAddress, OneOrMany, Source};
+use hearth_web::daemon::LogLevel;
+use hearth_web::origin::parse_base;
+use hearth_web::server::TlsAcceptor;
+use ipnet::IpNet;
+use serde::Deserialize;
+
+/// The file's keys; `docs/configuration.md` describes each.
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct File {
+    pub data_dir: PathBuf,
+    pub listen: OneOrMany<ListenAddress>,
+    pub http: OneOrMany<HttpAddress>,
+    pub https: OneOrMany<HttpAddress>,
+    pub tls_cert: Option<PathBuf>,
+    pub tls_key: Option<PathBuf>,
+    pub admin: HttpAddress,
+    pub admin_token: Option<String>,
+    pub cache_size: Size,
+    pub networks: OneOrMany<Prefix>,
+    pub theta: Theta,
+    pub policy: Policy,
+    pub eviction: Eviction,
+    pub startup: Span,
+    pub default_bitrate: Rate,
+    pub redirect: bool,
+    pub max_agents: usize,
+    pub threads: Option<usize>,
+    pub log: LogLevel,
+    pub origins: BTreeMap<String, OriginKeys>,
+}
+
+impl Default for File {
+    fn default() -> Self {
+        let loopback = |port| (IpAddr::from([127, 0, 0, 1]), port).into();
+        Self {
+            data_dir: "/var/lib/hearth".into(),
+            listen: OneOrMany(vec![ListenAddress(loopback(4401))]),
+            http: OneOrMany(vec![HttpAddress(loopback(8401))]),
+            https: OneOrMany::default(),
+            tls_cert: None,
+            tls_key: None,
+            admin: HttpAddress(loopback(9401)),
+            admin_token: None,
+            cache_size: Size(20 << 30),
+            networks: OneOrMany(
+                ["127.0.0.0/8", "::1/128"]
+                    .iter()
+                    .filter_map(|prefix| prefix.parse().ok())
+                    .collect(),
+            ),
+            theta: Theta::default(),
+            policy: Policy::default(),
+            eviction: Eviction::default(),
+            startup: Span(Duration::from_millis(100)),
+            default_bitrate: Rate::from_bits_per_second(2_000_000),
+            redirect: false,
+            max_agents: 20_000,
+            threads: None,
+            log: LogLevel::default(),
+            origins: BTreeMap::new(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct OriginKeys {
+    url: BaseUrl,
+    #[serde(default)]
+    mirrors: OneOrMany<BaseUrl>,
+    #[serde(default)]
+    resolve: OneOrMany<IpAddr>,
+    #[serde(default)]
+    hosts: OneOrMany<String>,
+    #[serde(default)]
+    token_params: OneOrMany<String>,
+    token_segment: Option<std::num::NonZeroUsize>,
+    token_scope: Option<TokenScope>,
+    token_ttl: Option<Span>,
+    #[serde(default)]
+    private_paths: OneOrMany<String>,
+    cors: Option<OneOrMany<String>>,
+    #[serde(default)]
+    pass_redirects: bool,
+    segment_ttl: Option<Span>,
+    live_segment_ttl: Option<Span>,
+    manifest_ttl: Option<Span>,
+    live_manifest_ttl: Option<Span>,
+    stale_if_error: Option<Span>,
+    timeout: Option<Span>,
+    ca_file: Option<PathBuf>,
+    #[serde(default)]
+    transcode: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum TokenScope {
+    Object,
+    Folder,
+}
+
+#[derive(Debug, Clone)]
+struct BaseUrl(String);
+
+impl FromStr for BaseUrl {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        // The text is not quoted, since it may hold a password.
+        parse_base(text)
+            .map(|url| Self(url.into()))
+            .map_err(|mend| format!("this is not an origin's URL: {mend}"))
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Prefix(IpNet);
+
+impl FromStr for Prefix {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let prefix =
+            text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+        prefix.map(Self).map_err(|_| {
+            BadValue::new(text, "a network", "write it like \"192.0.2.0/24\" or \"2001:db8::/32\"")
+        })
+    }
+}
+
+hearth_policy::deserialize_from_text!(BaseUrl, Prefix);
+
+/// A checked configuration.
+pub struct Config {
+    pub(crate) path: PathBuf,
+    pub(crate) file: File,
+    /// The part that agents are told.
+    pub(crate) settings: Settings,
+    pub(crate) tls: Option<TlsAcceptor>,
+}
+
+impl Config {
+    /// Reads and checks the file, and those that it names.
+    pub fn load(path: &Path) -> anyhow::Result<Self> {
+        let source = Source::read(path)?;
+        let mut file: File = source.parse_toml()?;
+        source.anchor(&mut file.data_dir);
+        match file.admin_token.as_deref() {
+            Some("") => {
+                return Err(source.error_at(
+                    "",
+                    "admin_token",
+                    "`admin_token` is empty; give it a value or remove it",
+                ));
+            }
+            None if !file.admin.0.ip().is_loopback() => {
+                return Err(source.error_at(
+                    "",
+                    "admin",
+                    "`admin` is not on loopback, so it needs an `admin_token`",
+                ));
+            }
+            _ => {}
+        }
+        if file.listen.0.is_empty() {
+            return Err(source.error_at(
+                "",
+                "listen",
+                "`listen` is empty, so no agent could connect; add an address",
+            ));
+        }
+        let origins = file.origins.iter().map(|(name, keys)| keys.to_spec(name, &source));
+        let settings = Settings {
+            origins: origins.collect::<Result<_, _>>()?,
+            networks: Networks(file.networks.0.iter().map(|prefix| prefix.0).collect()),
+            policy: file.policy,
+            eviction: file.eviction,
+            startup: file.startup.0,
+        };
+        if serde_json::to_vec(&settings)?.len() > hearth_overlay::frame::MAX_FROM_ISP - 1024 {
+            anyhow::bail!(
+                "{}: the origins and their `ca_file`s are over 1 MiB in all; list fewer",
+                path.display()
+            );
+        }
+        let tls = source.tls(!file.https.0.is_empty(), &file.tls_cert, &file.tls_key)?;
+        Ok(Self { path: path.to_owned(), file, settings, tls })
+    }
+
+    /// What is allowed, but probably not what the operator meant.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let transcoding = self.file.origins.iter().filter(|(_, keys)| keys.transcode);
+        let transcoding = transcoding.map(|(name, _)| {
+            format!("origin {name}: this release does not transcode; it caches every rendition")
+        });
+        let no_origins = self
+            .file
+            .origins
+            .is_empty()
+            .then(|| "no origins are configured, so nothing can be played".to_owned());
+        let no_networks = self
+            .file
+            .networks
+            .0
+            .is_empty()
+            .then(|| "`networks` is empty, so no agent is admitted".to_owned());
+        transcoding.chain(no_origins).chain(no_networks).collect()
+    }
+
+    /// The node's key, made if there is none.
+    pub(crate) fn identity(&self) -> anyhow::Result<Keypair> {
+        let path = self.file.data_dir.join("identity.key");
+        hearth_overlay::identity::load_or_create(&path)
+            .with_context(|| format!("cannot use the key {}", path.display()))
+    }
+}
+
+impl OriginKeys {
+    fn to_spec(&self, name: &str, source: &Source) -> anyhow::Result<OriginSpec> {
+        let error = |key, message: String| source.error_at(name, key, message);
+        let plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+        if name.is_empty() || name.starts_with('.') || !name.chars().all(plain) {
+            return Err(error(
+                "",
+                format!("the origin's name {name:?} goes into URLs; use letters, digits, - and _"),
+            ));
+        }
+        if let Some(host) =
+            self.hosts.0.iter().find(|host| host.is_empty() || !host.chars().all(plain))
+        {
+            return Err(error(
+                "hosts",
+                format!("{host:?} is not a host name; leave out the scheme, port and path"),
+            ));
+        }
+        if self.timeout == Some(Span::default()) {
+            return Err(error(
+                "timeout",
+                "a `timeout` of 0 would fail every request; write it like \"15s\"".into(),
+            ));
+        }
+        let ca_pem = self.ca_file.clone().map(|mut path| {
+            source.anchor(&mut path);
+            match std::fs::read_to_string(&path).map(|pem| certificates_in(&pem)) {
+                Ok(pem) if pem.is_empty() => {
+                    Err(error("ca_file", format!("{} holds no PEM certificate", path.display())))
+                }
+                outcome => outcome.map_err(|cause| {
+                    error("ca_file", format!("cannot read {}: {cause}", path.display()))
+                }),
+            }
+        });
+        let defaults = OriginSpec::default();
+        let ms =
+            |span: Option<Span>, default| span.map_or(default, |span| span.0.as_millis() as u64);
+        let cors = self.cors.as_ref().map(|pages| {
+            pages.0.iter().map(|page| page.trim_end_matches('/').to_owned()).collect()
+        });
+        Ok(OriginSpec {
+            name: name.to_owned(),
+            urls: [&self.url].into_iter().chain(&self.mirrors.0).map(|url| url.0.clone()).collect(),
+            resolve: self.resolve.0.clone(),
+            hosts: self.hosts.0.clone(),
+            token_params: self.token_params.0.clone(),
+            token_segment: self.token_segment.map(usize::from),
+            token_covers_folder: self.token_scope == Some(TokenScope::Folder),
+            token_ttl_ms: ms(self.token_ttl, defaults.token_ttl_ms),
+            private_paths: self.private_paths.0.clone(),
+            cors: cors.unwrap_or(defaults.cors),
+            pass_redirects: self.pass_redirects,
+            segment_ttl_ms: ms(self.segment_ttl, defaults.segment_ttl_ms),
+            live_segment_ttl_ms: ms(self.live_segment_ttl, defaults.live_segment_ttl_ms),
+            manifest_ttl_ms: ms(self.manifest_ttl, defaults.manifest_ttl_ms),
+            live_manifest_ttl_ms: ms(self.live_manifest_ttl, defaults.live_manifest_ttl_ms),
+            stale_if_error_ms: ms(self.stale_if_error, defaults.stale_if_error_ms),
+            timeout_ms: ms(self.timeout, defaults.timeout_ms),
+            ca_pem: ca_pem.transpose()?,
+        })
+    }
+}
+
+/// The certificates alone: every router is sent them, and a PEM file may hold a private key too.
+fn certificates_in(pem: &str) -> String {
+    const BEGIN: &str = "-----BEGIN CERTIFICATE-----";
+    const END: &str = "-----END CERTIFICATE-----";
+    let bodies = pem.split(BEGIN).skip(1).filter_map(|block| block.split_once(END));
+    bodies.map(|(body, _)| format!("{BEGIN}{body}{END}\n")).collect()
+}

@@ -1,0 +1,69 @@
+//! Answers a look-up: the cache gives the slice's id, and the tracker its holders.
+
+use hearth_overlay::message::{Found, Holder, Lookup};
+use hearth_policy::choice::{Assist, Offer};
+use hearth_policy::units::Rate;
+use hearth_tracker::Want;
+use hearth_web::cache::slice_start;
+
+use crate::node::Node;
+use crate::roster::{Member, Number};
+
+/// The most slices that an agent takes from the ISP before it looks for neighbours again.
+const LONGEST_UNSHARED: u32 = 16;
+
+pub(crate) async fn find(node: &Node, asker: &Member, lookup: Lookup) -> Option<Found> {
+    let request =
+        node.gateway.request_from(&lookup.path, &lookup.headers, slice_start(lookup.index))?;
+    let place = request.place.clone();
+    let slice =
+        node.cache().describe(request, lookup.index, LONGEST_UNSHARED - 1, !lookup.ahead).await?;
+    let head = &slice.record.head;
+    let bitrate = (lookup.bitrate)
+        .or_else(|| place?.bitrate(head.length))
+        .or(head.label.bitrate.map(Rate::from_bits_per_second))
+        .unwrap_or(node.config().file.default_bitrate);
+
+    let (roster, now) = (&mut *node.roster.lock(), node.started.elapsed());
+    let theta = roster.tracker.rules.theta.for_bitrate(bitrate);
+    let unshared =
+        slice.following.iter().take_while(|id| id.is_none_or(|id| roster.tracker.copies(id) == 0));
+    let mut found = Found {
+        head: head.clone(),
+        age_ms: slice.age_ms,
+        id: slice.id,
+        holders: Vec::new(),
+        assist: Assist::Alone,
+        theta,
+        bitrate,
+        unshared: 1 + unshared.count() as u32,
+    };
+    let Some(id) = slice.id else { return Some(found) };
+    let want = Want {
+        bitrate,
+        bytes: head.slice_length(lookup.index).unwrap_or_default() as u64,
+        assisting: roster.swarms.is_assisting(&head.label.title, now),
+        repeat: lookup.repeat,
+        avoid: &roster.numbers_of(&lookup.avoid),
+    };
+    let choice = roster.tracker.lookup(asker.number, id, want, now);
+    if !lookup.ahead || !choice.peers.is_empty() {
+        roster.swarms.record(&head.label.title, &choice, theta, now);
+        if lookup.will_share {
+            roster.tracker.announce_partial(asker.number, id);
+        }
+    }
+    let holder = |offer: &Offer<Number>| {
+        let holder = roster.by_number(offer.peer)?;
+        let grant = holder.grant_key.issue(asker.link.peer, id, holder.started.elapsed());
+        Some(Holder {
+            peer: holder.link.peer,
+            addresses: holder.addresses.lock().clone(),
+            rate: offer.rate,
+            grant,
+        })
+    };
+    (found.holders, found.assist) =
+        (choice.peers.iter().filter_map(holder).collect(), choice.assist);
+    Some(found)
+}

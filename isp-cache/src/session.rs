@@ -1,0 +1,190 @@
+//! One agent's session with the tracker.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use hearth_overlay::frame::{self, MAX_FROM_AGENT};
+use hearth_overlay::grant::GrantKey;
+use hearth_overlay::link::{Kind, Link, Stream};
+use hearth_overlay::message::{HEARTBEAT, Hello, MAX_BATCH, ToAgent, ToTracker};
+use hearth_web::status::Tier;
+use tokio::io::{AsyncRead, split};
+use tokio::sync::{Semaphore, mpsc};
+use tokio::time::timeout;
+
+use crate::node::Node;
+use crate::roster::Member;
+
+/// An agent that has missed three heartbeats is gone.
+const SILENCE: Duration = HEARTBEAT.saturating_mul(3);
+
+/// Messages queued for one agent: its open look-ups, with room for a full purge log.
+const OUTBOX: usize = 256;
+
+/// Look-ups of one agent under way at once.
+const LOOKUPS: usize = 64;
+
+/// Addresses of one agent that are dialled back.
+const ADDRESSES: usize = 4;
+
+/// The most that one tally may add; a router cannot play more between two heartbeats.
+const LARGEST_TALLY: u64 = 1 << 32;
+
+pub(crate) async fn serve(node: &Arc<Node>, link: &Link, stream: Stream) {
+    let (mut reader, mut writer) = split(stream);
+    let (Ok(Some(ToTracker::Hello(hello))), Ok(grant_key)) =
+        (next(&mut reader).await, new_grant_key())
+    else {
+        return link.close();
+    };
+    let (outbox, mut queued) = mpsc::channel(OUTBOX);
+    let member = {
+        // Under one lock, so that no reload or purge falls between the welcome and the joining.
+        let mut roster = node.roster.lock();
+        let member = roster.join(|number| Member {
+            number,
+            link: link.clone(),
+            grant_key: grant_key.clone(),
+            started: Instant::now(),
+            player_url: hello
+                .player_url
+                .clone()
+                .filter(|url| url.len() < 300 && url.starts_with("http")),
+            addresses: Default::default(),
+            outbox,
+        });
+        let (unix_ms, settings) = (node.cache().clock.now_ms(), node.config().settings.clone());
+        member.tell(ToAgent::Welcome { grant_key, unix_ms, settings });
+        node.purges
+            .since(hello.purged_through_ms)
+            .into_iter()
+            .for_each(|batch| member.tell(ToAgent::Purge(batch)));
+        member
+    };
+    tracing::debug!(peer = %link.peer, address = %link.address, "an agent joined");
+
+    let write = async {
+        while let Some(message) = queued.recv().await {
+            frame::send(&mut writer, &message).await?;
+        }
+        Ok(())
+    };
+    let read = async {
+        let lookups = Arc::new(Semaphore::new(LOOKUPS));
+        loop {
+            if let Some(message) = next(&mut reader).await? {
+                handle(node, &member, &lookups, message);
+            }
+        }
+    };
+    let ended: io::Result<()> = tokio::select! {
+        ended = write => ended,
+        ended = read => ended,
+        () = check_reachability(node, &member, &hello) => Ok(()),
+    };
+    node.roster.lock().leave(&member);
+    tracing::debug!(peer = %link.peer, ?ended, "an agent left");
+    // An agent that only ends its session keeps its link, to begin another or finish its transfers.
+    if ended.is_err_and(|error| {
+        matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::InvalidData)
+    }) {
+        link.close();
+    }
+}
+
+fn new_grant_key() -> Result<GrantKey, getrandom::Error> {
+    let mut secret = [0; 32];
+    getrandom::fill(&mut secret).map(|()| GrantKey(secret))
+}
+
+async fn next(reader: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<ToTracker>> {
+    timeout(SILENCE, frame::receive(reader, MAX_FROM_AGENT)).await?
+}
+
+fn handle(node: &Arc<Node>, member: &Arc<Member>, lookups: &Arc<Semaphore>, message: ToTracker) {
+    let number = member.number;
+    match message {
+        ToTracker::Hello(_) => {}
+        ToTracker::Ping { sent } => {
+            member.tell(ToAgent::Pong { sent, arrived: member.started.elapsed() })
+        }
+        ToTracker::Offer { uplink, downloaders } => {
+            let mut roster = node.roster.lock();
+            let downloaders = roster.numbers_of(&downloaders);
+            roster.tracker.set_uplink(number, uplink);
+            roster.tracker.set_downloaders(number, downloaders.into_iter());
+        }
+        ToTracker::Announce(slices) => {
+            let tracker = &mut node.roster.lock().tracker;
+            slices.into_iter().for_each(|id| tracker.announce(number, id));
+        }
+        ToTracker::Withdraw(slices) => {
+            let tracker = &mut node.roster.lock().tracker;
+            slices.into_iter().for_each(|id| tracker.withdraw(number, id));
+        }
+        ToTracker::Lookup { serial, lookup } => {
+            let Ok(slot) = lookups.clone().try_acquire_owned() else {
+                return member.tell(ToAgent::Found { serial, found: None });
+            };
+            let (node, member) = (node.clone(), member.clone());
+            tokio::spawn(async move {
+                let found = crate::lookup::find(&node, &member, lookup).await.map(Box::new);
+                member.tell(ToAgent::Found { serial, found });
+                drop(slot);
+            });
+        }
+        ToTracker::Advise { serial, slices } => {
+            let (tracker, now) = (&node.roster.lock().tracker, node.started.elapsed());
+            let advice = slices
+                .into_iter()
+                .take(MAX_BATCH)
+                .map(|id| tracker.advise(number, id, now))
+                .collect();
+            member.tell(ToAgent::Advice { serial, advice });
+        }
+        ToTracker::Introduce { holder } => {
+            let addresses = member.addresses.lock().clone();
+            if let Some(holder) = node.roster.lock().by_peer(&holder)
+                && !addresses.is_empty()
+                // One agent's requests must never fill another's queue.
+                && holder.outbox.capacity() > OUTBOX * 3 / 4
+            {
+                holder.tell(ToAgent::DialOut { peer: member.link.peer, addresses });
+            }
+        }
+        ToTracker::Tally { local, peer } => {
+            node.reported.add(Tier::Local, local.min(LARGEST_TALLY));
+            node.reported.add(Tier::Peer, peer.min(LARGEST_TALLY));
+        }
+    }
+}
+
+/// Dials the agent back, now and from time to time. It never returns.
+async fn check_reachability(node: &Node, member: &Member, hello: &Hello) {
+    let (seen, peer) = (member.link.address, member.link.peer);
+    // In the family that it came by, only the address that it came from counts: no agent can point
+    // the node, or its neighbours, at someone else.
+    let candidate = |listen: &SocketAddr| {
+        let ip = if listen.is_ipv4() == seen.is_ipv4() { seen.ip() } else { listen.ip() };
+        (!ip.is_unspecified() && node.config().settings.networks.contains(ip))
+            .then(|| SocketAddr::new(ip, listen.port()))
+    };
+    let mut pause = Duration::from_secs(5);
+    loop {
+        let dials =
+            hello.listen.iter().take(ADDRESSES).filter_map(candidate).map(|address| async move {
+                node.endpoint.dial(address, peer, Kind::Neighbours).await.ok().map(|_| address)
+            });
+        let reached: Vec<_> =
+            futures::future::join_all(dials).await.into_iter().flatten().collect();
+        let reachable = !reached.is_empty();
+        *member.addresses.lock() = reached;
+        node.roster.lock().tracker.set_reachable(member.number, reachable);
+        member.tell(ToAgent::Reachable(reachable));
+        let longest = Duration::from_secs(900);
+        tokio::time::sleep(if reachable { longest } else { pause }).await;
+        pause = (pause * 2).min(longest);
+    }
+}

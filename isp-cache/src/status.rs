@@ -1,0 +1,133 @@
+//! The node's status.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use hearth_policy::Policy;
+use hearth_web::origin::OriginTraffic;
+use hearth_web::status::{ByTier, CommonStatus, Metrics, Snapshot};
+use serde::Serialize;
+
+use crate::node::Node;
+
+/// The most swarms listed: the latest.
+const LISTED_SWARMS: usize = 100;
+
+/// The running totals at one time.
+#[derive(Debug, Clone, Copy, Serialize)]
+pub(crate) struct Sample {
+    uptime_seconds: u64,
+    bytes: ByTier,
+    origin_bytes: u64,
+}
+
+/// The last hour's samples.
+#[derive(Debug, Default)]
+pub(crate) struct History(VecDeque<Sample>);
+
+impl History {
+    pub const STEP: Duration = Duration::from_secs(10);
+    const SAMPLES: usize = 360;
+}
+
+#[derive(Debug, Serialize)]
+struct Swarm {
+    title: String,
+    peers: usize,
+    peer_bps: u64,
+    theta_bps: u64,
+    assisting: bool,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Status {
+    #[serde(flatten)]
+    common: CommonStatus,
+    /// Segments derived by transcoding, which this release never does.
+    transcoded: u64,
+    policy: Policy,
+    theta: String,
+    agents: u64,
+    sharing_agents: u64,
+    tracked_slices: u64,
+    origin: Arc<OriginTraffic>,
+    swarms_active: u64,
+    swarms_assisted: u64,
+    swarms: Vec<Swarm>,
+    history: Vec<Sample>,
+}
+
+impl Node {
+    /// Bytes for the whole AS: what this node delivered, and what the agents report of the other tiers.
+    fn bytes(&self) -> ByTier {
+        let reported = self.reported.read();
+        ByTier {
+            local: reported.local,
+            peer: reported.peer,
+            ..self.cache().counters.delivered.read()
+        }
+    }
+
+    pub fn record_history(&self) {
+        let (uptime_seconds, origin_bytes) =
+            (self.started.elapsed().as_secs(), self.origins.traffic.bytes.load(Relaxed));
+        let history = &mut self.history.lock().0;
+        history.push_back(Sample { uptime_seconds, bytes: self.bytes(), origin_bytes });
+        history.drain(..history.len().saturating_sub(History::SAMPLES));
+    }
+
+    pub fn snapshot(&self) -> Status {
+        let common = CommonStatus {
+            bytes: self.bytes(),
+            ..self.gateway.status(self.endpoint.id().to_string())
+        };
+        let history = self.history.lock().0.iter().copied().collect();
+        let roster = self.roster.lock();
+        let mut swarms: Vec<_> = roster.swarms.iter().collect();
+        swarms.sort_by_key(|swarm| std::cmp::Reverse(swarm.updated));
+        let listed = swarms.iter().take(LISTED_SWARMS).map(|swarm| Swarm {
+            title: swarm.title.clone(),
+            peers: swarm.peers,
+            peer_bps: swarm.peer_rate.bits_per_second(),
+            theta_bps: swarm.theta.bits_per_second(),
+            assisting: swarm.assisting,
+        });
+        Status {
+            common,
+            transcoded: 0,
+            policy: roster.tracker.rules.policy,
+            theta: roster.tracker.rules.theta.to_string(),
+            agents: roster.tracker.agent_count() as u64,
+            sharing_agents: roster.tracker.sharing_count(),
+            tracked_slices: roster.tracker.content_count() as u64,
+            origin: self.origins.traffic.clone(),
+            swarms_active: swarms.len() as u64,
+            swarms_assisted: swarms.iter().filter(|swarm| swarm.assisting).count() as u64,
+            swarms: listed.collect(),
+            history,
+        }
+    }
+}
+
+impl Snapshot for Status {
+    fn trouble(&self) -> Option<&'static str> {
+        None
+    }
+
+    fn write_metrics(&self, metrics: &mut Metrics) {
+        self.common.write_metrics(metrics);
+        self.origin.write_metrics(metrics);
+        metrics.add("transcoded_total", "Segments derived by transcoding", self.transcoded);
+        metrics.add("agents", "Agents in session", self.agents);
+        metrics.add("sharing_agents", "Agents that offer uplink", self.sharing_agents);
+        metrics.add("tracked_slices", "Distinct slices that agents hold", self.tracked_slices);
+        metrics.add("swarms_active", "Titles asked for in the last minute", self.swarms_active);
+        metrics.add(
+            "swarms_assisted",
+            "Those whose peers offer less than theta",
+            self.swarms_assisted,
+        );
+    }
+}
