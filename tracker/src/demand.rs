@@ -1,11 +1,16 @@
 //! How often content is asked for, and so how many copies it needs.
 
+use std::hash::Hash;
+
 use hearth_policy::Moment;
+use hearth_policy::shelf::StableMap;
 use hearth_policy::spread::copies_needed;
 use hearth_policy::units::Rate;
 
-/// Requests fade with this time constant: long enough to span an evening.
-const MEMORY_SECONDS: f32 = 6.0 * 3600.0;
+/// Requests fade with this time constant: long enough to reach from one evening to the next.
+const MEMORY_SECONDS: f32 = 24.0 * 3600.0;
+/// Entries in each of the two generations of [`Unheld`]: about 10 MiB in all.
+const GENERATION: usize = 1 << 16;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Demand {
@@ -37,5 +42,34 @@ impl Demand {
     fn faded(&self, now: Moment) -> f32 {
         let age = (now.as_secs() as u32).saturating_sub(self.updated);
         self.requests * (-(age as f32) / MEMORY_SECONDS).exp()
+    }
+}
+
+/// The demand for content that no router holds. Without it, every first copy looks like a title watched once.
+#[derive(Debug)]
+pub(crate) struct Unheld<C> {
+    recent: StableMap<C, Demand>,
+    older: StableMap<C, Demand>,
+}
+
+impl<C> Default for Unheld<C> {
+    fn default() -> Self {
+        Self { recent: StableMap::default(), older: StableMap::default() }
+    }
+}
+
+impl<C: Copy + Eq + Hash> Unheld<C> {
+    pub fn take(&mut self, content: C) -> Demand {
+        self.recent
+            .swap_remove(&content)
+            .or_else(|| self.older.swap_remove(&content))
+            .unwrap_or_default()
+    }
+
+    pub fn keep(&mut self, content: C, demand: Demand) {
+        if self.recent.len() >= GENERATION {
+            self.older = std::mem::take(&mut self.recent);
+        }
+        self.recent.insert(content, demand);
     }
 }

@@ -10,7 +10,7 @@ use hearth_policy::spread::Advice;
 use hearth_policy::units::Rate;
 use hearth_policy::{Moment, Policy, Theta};
 
-use crate::demand::Demand;
+use crate::demand::{Demand, Unheld};
 
 /// A look-up weighs this many holders, in rotation, so its cost does not grow with the swarm.
 const HOLDERS_WEIGHED: usize = 64;
@@ -69,6 +69,7 @@ pub struct Tracker<A, C> {
     pub rules: Rules,
     agents: StableMap<A, Agent<A, C>>,
     swarms: StableMap<C, Swarm<A>>,
+    unheld: Unheld<C>,
     downloads_begun: u64,
     /// The sum of the sharing agents' uplinks in bit/s, and their number.
     sharing: (u128, u64),
@@ -78,7 +79,14 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
     /// An empty registry.
     pub fn new(rules: Rules) -> Self {
         let (agents, swarms) = Default::default();
-        Self { rules, agents, swarms, downloads_begun: 0, sharing: (0, 0) }
+        Self {
+            rules,
+            agents,
+            swarms,
+            unheld: Unheld::default(),
+            downloads_begun: 0,
+            sharing: (0, 0),
+        }
     }
 
     /// Adds an agent that holds nothing, offers nothing and is not yet known to be reachable.
@@ -172,6 +180,11 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
         let theta = self.rules.theta.for_bitrate(want.bitrate);
         let need = Need { theta, bitrate: want.bitrate, assisting: want.assisting };
         let Some(swarm) = self.swarms.get_mut(&content) else {
+            if !want.repeat {
+                let mut demand = self.unheld.take(content);
+                demand.record(want.bytes, theta, now);
+                self.unheld.keep(content, demand);
+            }
             return choose(self.rules.policy, need, Vec::new());
         };
         if !want.repeat {
@@ -243,8 +256,11 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
             return None;
         }
         holdings.insert(content, ());
-        let empty =
-            || Swarm { holders: StableMap::default(), rotation: 0, demand: Demand::default() };
+        let empty = || Swarm {
+            holders: StableMap::default(),
+            rotation: 0,
+            demand: self.unheld.take(content),
+        };
         Some(self.swarms.entry(content).or_insert_with(empty))
     }
 
@@ -252,6 +268,7 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
         let Some(swarm) = self.swarms.get_mut(&content) else { return };
         swarm.holders.swap_remove(&id);
         if swarm.holders.is_empty() {
+            self.unheld.keep(content, swarm.demand);
             self.swarms.swap_remove(&content);
         }
     }

@@ -1,6 +1,8 @@
 //! The tracker's answers as agents come, go and upload.
 
 use hearth_policy::choice::Assist;
+use hearth_policy::shelf::Worth;
+use hearth_policy::spread::worth;
 use hearth_policy::units::Rate;
 use hearth_policy::{Moment, Policy, Theta};
 use hearth_tracker::{Rules, Tracker, Want};
@@ -72,6 +74,21 @@ fn holders_asking_together_are_not_all_told_to_drop() {
     (0..40).for_each(|id| tracker.announce(id, CLIP));
     sources(&mut tracker, 0);
     let advice: Vec<_> = (0..40).filter_map(|id| tracker.advise(id, CLIP, Moment::ZERO)).collect();
-    let kept = advice.iter().filter(|advice| advice.place < advice.needed).count();
-    assert!((2..10).contains(&kept), "{kept} copies kept");
+    let kept = advice.iter().filter(|&&advice| worth(advice, None) > Worth::SURPLUS).count();
+    assert!((1..10).contains(&kept), "{kept} copies kept");
+}
+
+#[test]
+fn demand_counts_while_nobody_holds_a_copy() {
+    let mut tracker = tracker(Policy::Topup, &[1.0; 2]);
+    let demand_after_a_request = |tracker: &mut Tracker<u8, char>| {
+        sources(tracker, 1);
+        tracker.announce(0, CLIP);
+        let advice = tracker.advise(0, CLIP, Moment::ZERO).unwrap();
+        tracker.withdraw(0, CLIP);
+        advice.demand
+    };
+    let first = demand_after_a_request(&mut tracker);
+    assert!(first > 0.0);
+    assert_eq!(demand_after_a_request(&mut tracker), 2.0 * first);
 }

@@ -1,12 +1,12 @@
 //! What a cache holds, in the order in which it gives things up.
 
 use std::collections::BTreeMap;
-use std::hash::{BuildHasherDefault, DefaultHasher, Hash};
+use std::hash::Hash;
 
 use indexmap::IndexMap;
 
 /// A map whose iteration order depends only on what was done to it.
-pub type StableMap<K, V> = IndexMap<K, V, BuildHasherDefault<DefaultHasher>>;
+pub type StableMap<K, V> = IndexMap<K, V, foldhash::fast::RandomState>;
 
 /// How much a copy is worth keeping. Among equals the least recently used goes first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

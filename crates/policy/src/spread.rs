@@ -13,6 +13,10 @@ const LEAST_COPIES: u32 = 2;
 /// The first seconds of a title count this much extra; most viewers leave early.
 const BEGINNING_BONUS: f64 = 1.0;
 const BEGINNING: Duration = Duration::from_secs(60);
+/// `needed` is rounded up, and uplinks vary; the simulator does best when it is taken as this much less.
+const ROUNDED_UP: f64 = 0.7;
+/// From this multiple of the needed copies on, a further one adds nothing.
+const SURPLUS_FROM: u32 = 3;
 
 /// What the tracker tells one holder about one piece of content.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -22,7 +26,7 @@ pub struct Advice {
     pub copies: u32,
     /// Copies that would carry the demand.
     pub needed: u32,
-    /// This holder's place among them, from 0. Only places past `needed` are surplus, so that
+    /// This holder's place among them, from 0. The first never counts its copy as surplus, so that
     /// holders who ask at the same time do not all drop theirs.
     pub place: u32,
     /// Recent requests an hour.
@@ -35,15 +39,25 @@ pub fn copies_needed(theta: Rate, load: Rate, uplink: Rate) -> u32 {
     ((carried / uplink.bytes_per_second().max(1.0)).ceil() as u32).max(LEAST_COPIES)
 }
 
-/// The worth of a copy that begins `start` into its title, if that is known.
+/// The worth of a copy that begins `start` into its title, if that is known: the requests an hour
+/// that the other copies could not carry.
 pub fn worth(advice: Advice, start: Option<Duration>) -> Worth {
-    if advice.place >= advice.needed {
+    let needed = advice.needed.max(1);
+    let copies = if advice.place == 0 { advice.copies.min(needed) } else { advice.copies }.max(1);
+    if copies / SURPLUS_FROM >= needed {
         return Worth::SURPLUS;
     }
+    // A smooth min(1, copies / needed), since demand comes in bursts and routers are switched off.
+    let carried = |copies: u32| {
+        let ratio = f64::from(copies) / (f64::from(needed) - ROUNDED_UP);
+        ratio / (1.0 + ratio.powi(4)).sqrt().sqrt()
+    };
     let earliness = start.map_or(0.0, |start| (-start.div_duration_f64(BEGINNING)).exp());
-    let per_copy = f64::from(advice.demand) / f64::from(advice.needed);
-    let value = (per_copy + 0.001) * (1.0 + BEGINNING_BONUS * earliness);
-    Worth(((value * 1e4) as u32).clamp(1, Worth::UNRATED.0 - 1))
+    let requests = f64::from(advice.demand.max(0.0)) + 0.001;
+    let value =
+        requests * (carried(copies) - carried(copies - 1)) * (1.0 + BEGINNING_BONUS * earliness);
+    // Positive floats sort as their bits do.
+    Worth((value.max(0.0) as f32).to_bits().clamp(1, Worth::UNRATED.0 - 1))
 }
 
 #[cfg(test)]
@@ -55,7 +69,14 @@ mod tests {
         let hit = Advice { copies: 100, needed: 10, place: 99, demand: 500.0 };
         let rare = Advice { copies: 1, needed: 2, place: 0, demand: 1.0 };
         assert!(worth(rare, None) > worth(hit, None));
-        assert!(worth(Advice { place: 3, ..hit }, None) > worth(rare, None));
+        assert!(worth(Advice { place: 0, ..hit }, None) > worth(rare, None));
+    }
+
+    #[test]
+    fn each_further_copy_is_worth_less() {
+        let of = |copies| worth(Advice { copies, needed: 4, place: 1, demand: 9.0 }, None);
+        assert!((2..12).all(|copies| of(copies) > of(copies + 1)));
+        assert_eq!(of(12), Worth::SURPLUS);
     }
 
     #[test]
