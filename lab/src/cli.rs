@@ -13,7 +13,12 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Simulate the tiers, replay a log, or run one of the optimisers beside its baselines
+    Sim(crate::sim::Args),
+    /// Choose θ, cache sizes, placement and paths for a network
+    Plan(crate::plan::Args),
+}
 
 /// The flags that every subcommand takes.
 #[derive(clap::Args, Clone, Debug, Default)]
@@ -36,7 +41,6 @@ pub fn print(text: impl std::fmt::Display) -> anyhow::Result<()> {
 }
 
 /// Runs the command that the process's arguments name.
-#[allow(unreachable_code, reason = "an enum without variants has no values")]
 pub fn main() -> ExitCode {
     run(Cli::parse()).unwrap_or_else(|error| {
         eprintln!("hearth: {error:#}");
@@ -45,5 +49,8 @@ pub fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> anyhow::Result<ExitCode> {
-    match cli.command {}
+    match cli.command {
+        Command::Sim(args) => crate::sim::run(args).map(|()| ExitCode::SUCCESS),
+        Command::Plan(args) => crate::plan::run(args).map(|()| ExitCode::SUCCESS),
+    }
 }

@@ -1,8 +1,11 @@
 //! The `hearth` command: a demo, a testbed of real daemons, a simulator and a planner.
 
 pub mod cli;
+pub mod input;
+pub mod plan;
 pub mod progress;
 pub mod report;
 pub mod rig;
 pub mod settings;
+pub mod sim;
 pub mod table;

@@ -13,6 +13,7 @@ pub mod joint;
 mod ladder;
 pub mod lyapunov;
 pub mod paint;
+pub mod plan;
 mod popularity;
 
 pub use error::InvalidInput;

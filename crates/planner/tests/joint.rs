@@ -15,6 +15,7 @@ fn problem<'a>(
         link_capacities,
         popularity,
         ladder,
+        other_load: 0.0,
         storage_budget: 20.0,
         transcode_budget: 0.0,
         delay_weight: 1.0,

@@ -38,6 +38,8 @@ pub struct Problem<'a> {
     pub routers: Vec<Router>,
     /// What each link carries in a second.
     pub link_capacities: Vec<f64>,
+    /// The part of every link that other traffic takes. It makes a detour cost something at any load.
+    pub other_load: f64,
     /// The popularity of segments, the same at every router.
     pub popularity: &'a Popularity,
     /// The renditions of a segment.
@@ -154,6 +156,7 @@ impl Problem<'_> {
     fn check(&self) -> Result<(), InvalidInput> {
         non_negative("the storage budget", self.storage_budget)?;
         non_negative("the transcoding budget", self.transcode_budget)?;
+        non_negative("the load of other traffic", self.other_load)?;
         positive("the weight of delay", self.delay_weight)?;
         self.link_capacities
             .iter()
@@ -203,7 +206,7 @@ impl Problem<'_> {
     }
 
     fn loads(&self, misses: &[f64], weights: &[Vec<f64>]) -> Vec<f64> {
-        let mut loads = vec![0.0; self.link_capacities.len()];
+        let mut loads = vec![self.other_load; self.link_capacities.len()];
         for ((router, miss), weights) in self.routers.iter().zip(misses).zip(weights) {
             let traffic = router.rate * miss * self.ladder.mean_size();
             for (path, weight) in router.paths.iter().zip(weights) {

@@ -1,0 +1,267 @@
+//! The three tiers as a discrete-event simulation.
+//!
+//! The daemons' tracker chooses every source and their shelf makes every eviction. What is modelled here is the
+//! network: a transfer is a fluid that runs at the rate offered when it began.
+
+mod routers;
+mod tally;
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::Duration;
+
+use hearth_policy::choice::{Assist, Choice};
+use hearth_policy::playhead::{Playhead, Step};
+use hearth_policy::shelf::Shelf;
+use hearth_policy::units::Rate;
+use hearth_policy::{Eviction, Moment, Policy};
+use hearth_tracker::{Rules, Swarms, Want};
+pub use routers::Churn;
+use routers::Routers;
+use tally::Tally;
+pub use tally::{Outcome, Shares, TIERS};
+
+/// Good QoE is a throughput of at least this many times the bitrate.
+const GOOD_THROUGHPUT: f64 = 2.0;
+
+/// The network under study. Capacities are in the unit of [`Viewing::size`].
+#[derive(Debug, Clone)]
+pub struct Network {
+    /// The policy and θ.
+    pub rules: Rules,
+    /// What a full router gives up.
+    pub eviction: Eviction,
+    /// Each router's uplink. Homes are numbered, and those with a router come first.
+    pub uplinks: Vec<Rate>,
+    /// What a router holds.
+    pub router_capacity: u64,
+    /// What the ISP's cache holds.
+    pub isp_capacity: u64,
+    /// The rate at which the ISP can send to one viewer.
+    pub isp_rate: Rate,
+    /// How routers come and go, if they do.
+    pub churn: Option<Churn>,
+    /// The seconds that a player buffers. With none, it asks for each piece as it comes to play it.
+    pub buffer: f64,
+    /// Whether `topup` reads pieces from peers before the player asks.
+    pub read_ahead: bool,
+    /// The seed for churn.
+    pub seed: u64,
+}
+
+/// One viewer watching consecutive pieces of one item.
+#[derive(Debug, Clone, Copy)]
+pub struct Viewing {
+    /// The home's number.
+    pub home: u32,
+    /// Whether the home can download from routers.
+    pub uses_peers: bool,
+    /// The first piece's name. The next are numbered on from it.
+    pub content: u64,
+    /// How many pieces are watched.
+    pub pieces: u32,
+    /// The room that a piece takes in a cache.
+    pub size: u64,
+    /// The bytes of a piece.
+    pub bytes: u64,
+    /// The rendition's bitrate.
+    pub bitrate: Rate,
+    /// What a piece counts for in the shares; nothing during warm-up.
+    pub weight: f64,
+}
+
+/// A viewing in progress.
+struct Session {
+    viewing: Viewing,
+    piece: u32,
+    playhead: Playhead,
+    /// When the player asks for the piece.
+    asked: f64,
+    /// When it will have played all that it has.
+    runs_dry: f64,
+    good: bool,
+    /// The transfer under way: its holders.
+    transfer: Option<Vec<u32>>,
+}
+
+/// A running simulation.
+pub struct Engine {
+    network: Network,
+    routers: Routers,
+    isp: Shelf<u64>,
+    swarms: Swarms,
+    sessions: Vec<Session>,
+    free_sessions: Vec<usize>,
+    /// Each session's next step. Times are never negative, so their bits sort as they do.
+    events: BinaryHeap<Reverse<(u64, usize)>>,
+    tally: Tally,
+}
+
+impl Engine {
+    /// A network with empty caches.
+    pub fn new(network: Network) -> Self {
+        Self {
+            routers: Routers::new(&network),
+            isp: Shelf::new(network.isp_capacity),
+            network,
+            swarms: Swarms::default(),
+            sessions: Vec::new(),
+            free_sessions: Vec::new(),
+            events: BinaryHeap::new(),
+            tally: Tally::default(),
+        }
+    }
+
+    /// Starts a viewing at `now` seconds, which may not be before the last one's.
+    pub fn watch(&mut self, now: f64, viewing: Viewing) {
+        self.run_until(now);
+        self.routers.churn_until(now);
+        let playhead = Playhead::default();
+        let session = Session {
+            viewing,
+            piece: 0,
+            playhead,
+            asked: now,
+            runs_dry: now,
+            good: true,
+            transfer: None,
+        };
+        let id = self.free_sessions.pop().unwrap_or(self.sessions.len());
+        match self.sessions.get_mut(id) {
+            Some(slot) => *slot = session,
+            None => self.sessions.push(session),
+        }
+        self.begin_piece(id, now);
+    }
+
+    /// Lets all viewings end, and returns the totals.
+    pub fn finish(mut self) -> Outcome {
+        self.run_until(f64::INFINITY);
+        self.tally.outcome()
+    }
+
+    fn run_until(&mut self, end: f64) {
+        while let Some(&Reverse((bits, id))) =
+            self.events.peek().filter(|event| f64::from_bits(event.0.0) <= end)
+        {
+            self.events.pop();
+            let now = f64::from_bits(bits);
+            match self.sessions[id].transfer.take() {
+                Some(holders) => self.end_piece(id, &holders, now),
+                None => {
+                    self.routers.churn_until(now);
+                    self.begin_piece(id, now);
+                }
+            }
+        }
+    }
+
+    fn begin_piece(&mut self, id: usize, now: f64) {
+        let Session { viewing, piece, asked, .. } = self.sessions[id];
+        let content = viewing.content.wrapping_add(piece.into());
+        let (mut holders, mut ends) = (Vec::new(), now);
+        if self.routers.serve_locally(viewing.home, content) {
+            self.tally.local(viewing.weight);
+        } else {
+            let choice = self.choose(&viewing, content, now);
+            let (from_peers, throughput) = self.transfer(&viewing, &choice, now, asked - now);
+            let isp_hit = (from_peers < 1.0).then(|| self.isp.touch(&content));
+            if isp_hit == Some(false) {
+                self.isp.insert(content, viewing.size);
+            }
+            self.tally.remote(viewing.weight, from_peers, isp_hit);
+            ends += viewing.bytes as f64 * 8.0 / throughput;
+            let awaited_throughput = viewing.bytes as f64 * 8.0 / (ends - asked).max(0.0);
+            // The margin is for rounding: top-up lands on the threshold exactly.
+            self.sessions[id].good &=
+                awaited_throughput * 1.0001 >= bits(viewing.bitrate) * GOOD_THROUGHPUT;
+            holders.extend(choice.peers.iter().map(|offer| offer.peer));
+            self.routers.begin_download(&viewing, content, &holders, now);
+        }
+        self.sessions[id].transfer = Some(holders);
+        self.events.push(Reverse((ends.to_bits(), id)));
+    }
+
+    fn choose(&mut self, viewing: &Viewing, content: u64, now: f64) -> Choice<u32> {
+        if !viewing.uses_peers {
+            return Choice { peers: Vec::new(), peer_rate: Rate::ZERO, assist: Assist::Alone };
+        }
+        let (rules, now) = (self.network.rules, moment(now));
+        // Only under `swarm` does the ISP send anything between θ and the rate at which it leaves.
+        let title = (rules.policy == Policy::Swarm).then(|| viewing.content.to_string());
+        let assisting = title.as_ref().is_some_and(|title| self.swarms.is_assisting(title, now));
+        let want = Want {
+            bitrate: viewing.bitrate,
+            bytes: viewing.bytes,
+            assisting,
+            repeat: false,
+            avoid: &[],
+        };
+        let choice = self.routers.tracker.lookup(viewing.home, content, want, now);
+        if let Some(title) = title {
+            if self.tally.pieces.is_multiple_of(1024) {
+                self.swarms.expire(now);
+            }
+            self.swarms.record(&title, &choice, rules.theta.for_bitrate(viewing.bitrate), now);
+        }
+        choice
+    }
+
+    /// The part of a piece that peers deliver, and its mean rate, when it starts `lead` seconds before it is asked for.
+    fn transfer(&self, viewing: &Viewing, choice: &Choice<u32>, now: f64, lead: f64) -> (f64, f64) {
+        let size = viewing.bytes as f64 * 8.0;
+        let (peer_rate, isp_rate) = (bits(choice.peer_rate), bits(self.network.isp_rate));
+        let theta = bits(self.network.rules.theta.for_bitrate(viewing.bitrate));
+        let rate = match choice.assist {
+            Assist::Alone => return (0.0, isp_rate),
+            Assist::None => peer_rate,
+            Assist::Full => peer_rate + isp_rate,
+            Assist::TopUp => (size / (lead + size / theta)).clamp(peer_rate, peer_rate + isp_rate),
+        };
+        // What a holder has not sent when it is switched off falls to the ISP.
+        let stays =
+            |holder: u32| ((self.routers.switched_off_at(holder) - now) * rate / size).min(1.0);
+        let delivered: f64 =
+            choice.peers.iter().map(|offer| bits(offer.rate) * stays(offer.peer)).sum();
+        (delivered / rate, rate)
+    }
+
+    fn end_piece(&mut self, id: usize, holders: &[u32], now: f64) {
+        let session = &mut self.sessions[id];
+        let viewing = session.viewing;
+        self.routers.end_download(
+            viewing.home,
+            viewing.content.wrapping_add(session.piece.into()),
+            holders,
+        );
+        if session.piece + 1 >= viewing.pieces {
+            self.tally.viewing(viewing.weight, session.good);
+            self.free_sessions.push(id);
+            return;
+        }
+        let duration = viewing.bitrate.time_for(viewing.bytes);
+        let step = Step {
+            rendition: 0,
+            position: session.piece.into(),
+            start: duration * session.piece,
+            duration,
+        };
+        session.playhead.request(step, moment(session.asked));
+        let delivered = now.max(session.asked);
+        session.runs_dry = session.runs_dry.max(delivered) + duration.as_secs_f64();
+        session.asked = delivered.max(session.runs_dry - self.network.buffer);
+        session.piece += 1;
+        let reads_ahead = self.network.read_ahead && self.network.rules.policy == Policy::Topup;
+        let lead =
+            if reads_ahead { duration * session.playhead.segments_ahead() } else { Duration::ZERO };
+        self.events.push(Reverse((now.max(session.asked - lead.as_secs_f64()).to_bits(), id)));
+    }
+}
+
+fn bits(rate: Rate) -> f64 {
+    rate.bits_per_second() as f64
+}
+
+fn moment(seconds: f64) -> Moment {
+    Moment::try_from_secs_f64(seconds).unwrap_or(Moment::MAX / 2)
+}

@@ -1,0 +1,165 @@
+//! The routers: their shelves, their comings and goings, and what they tell the tracker.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::net::Ipv4Addr;
+
+use fastrand::Rng;
+use hearth_policy::shelf::Shelf;
+use hearth_policy::units::Rate;
+use hearth_policy::{Eviction, spread};
+use hearth_tracker::Tracker;
+
+use super::{Network, Viewing, moment};
+use crate::sim::random::exponential;
+
+/// Copies that a router asks advice on for each one that it stores. It takes them in turn, so advice on a large
+/// shelf is stale, as on a real router.
+const RATED_PER_STORE: usize = 4;
+
+/// Routers are on and off for exponential times with these means, in seconds. They keep their disks.
+#[derive(Debug, Clone, Copy)]
+pub struct Churn {
+    /// The mean time on.
+    pub uptime: f64,
+    /// The mean time off.
+    pub downtime: f64,
+}
+
+/// A shelf's key: the content, and the second of its title at which it begins.
+#[derive(Debug, Clone, Copy)]
+struct Piece(u64, u32);
+
+impl PartialEq for Piece {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl Eq for Piece {}
+
+impl std::hash::Hash for Piece {
+    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+        self.0.hash(state);
+    }
+}
+
+struct Router {
+    shelf: Shelf<Piece>,
+    uplink: Rate,
+    on: bool,
+    switches_at: f64,
+    next_rated: usize,
+}
+
+pub(super) struct Routers {
+    pub tracker: Tracker<u32, u64>,
+    all: Vec<Router>,
+    eviction: Eviction,
+    churn: Option<Churn>,
+    switches: BinaryHeap<Reverse<(u64, u32)>>,
+    rng: Rng,
+}
+
+impl Routers {
+    pub fn new(network: &Network) -> Self {
+        let mut routers = Self {
+            tracker: Tracker::new(network.rules),
+            all: Vec::with_capacity(network.uplinks.len()),
+            eviction: network.eviction,
+            churn: network.churn,
+            switches: BinaryHeap::new(),
+            rng: Rng::with_seed(network.seed).fork(),
+        };
+        for (&uplink, id) in network.uplinks.iter().zip(0..) {
+            let shelf = Shelf::new(network.router_capacity);
+            routers.all.push(Router {
+                shelf,
+                uplink,
+                on: false,
+                switches_at: f64::INFINITY,
+                next_rated: 0,
+            });
+            let on = network.churn.is_none_or(|churn| {
+                routers.rng.f64() * (churn.uptime + churn.downtime) < churn.uptime
+            });
+            routers.switch(id, on, 0.0);
+        }
+        routers
+    }
+
+    pub fn churn_until(&mut self, now: f64) {
+        while let Some(&Reverse((bits, id))) =
+            self.switches.peek().filter(|next| f64::from_bits(next.0.0) <= now)
+        {
+            self.switches.pop();
+            self.switch(id, !self.all[id as usize].on, f64::from_bits(bits));
+        }
+    }
+
+    pub fn switched_off_at(&self, holder: u32) -> f64 {
+        self.all[holder as usize].switches_at
+    }
+
+    pub fn serve_locally(&mut self, home: u32, content: u64) -> bool {
+        self.all
+            .get_mut(home as usize)
+            .is_some_and(|router| router.on && router.shelf.touch(&Piece(content, 0)))
+    }
+
+    /// Opens the holders' uploads, and makes the home's own router, if it has one, store the content.
+    pub fn begin_download(&mut self, viewing: &Viewing, content: u64, holders: &[u32], now: f64) {
+        let Self { tracker, all, .. } = self;
+        let home = viewing.home;
+        holders.iter().for_each(|&holder| tracker.upload_started(holder, home));
+        let Some(router) = all.get_mut(home as usize).filter(|router| router.on) else { return };
+        if self.eviction == Eviction::Spread {
+            for _ in 0..router.shelf.len().min(RATED_PER_STORE) {
+                router.next_rated = (router.next_rated + 1) % router.shelf.len();
+                let Some(piece) = router.shelf.key_at(router.next_rated) else { continue };
+                if let Some(advice) = tracker.advise(home, piece.0, moment(now)) {
+                    router.shelf.rate(&piece, spread::worth(advice, Some(moment(piece.1.into()))));
+                }
+            }
+        }
+        let start = viewing.bitrate.time_for(viewing.bytes).as_secs_f64()
+            * content.wrapping_sub(viewing.content) as f64;
+        tracker.announce_partial(home, content);
+        for evicted in router.shelf.insert(Piece(content, start as u32), viewing.size) {
+            tracker.withdraw(home, evicted.0);
+        }
+    }
+
+    pub fn end_download(&mut self, home: u32, content: u64, holders: &[u32]) {
+        holders.iter().for_each(|&holder| self.tracker.upload_ended(holder, home));
+        if self
+            .all
+            .get(home as usize)
+            .is_some_and(|router| router.shelf.contains(&Piece(content, 0)))
+        {
+            self.tracker.announce(home, content);
+        }
+    }
+
+    fn switch(&mut self, id: u32, on: bool, now: f64) {
+        let router = &mut self.all[id as usize];
+        router.on = on;
+        if on {
+            // One address for all: the model has no notion of nearer neighbours.
+            self.tracker.join(id, Ipv4Addr::LOCALHOST.into());
+            self.tracker.set_reachable(id, true);
+            self.tracker.set_uplink(id, router.uplink);
+            router
+                .shelf
+                .in_eviction_order()
+                .for_each(|(piece, _)| self.tracker.announce(id, piece.0));
+        } else {
+            self.tracker.leave(id);
+        }
+        if let Some(churn) = self.churn {
+            router.switches_at =
+                now + exponential(&mut self.rng, if on { churn.uptime } else { churn.downtime });
+            self.switches.push(Reverse((router.switches_at.to_bits(), id)));
+        }
+    }
+}
