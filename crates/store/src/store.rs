@@ -387,8 +387,12 @@ impl Store {
     fn attempt<T>(&self, work: impl FnOnce(&Backing) -> io::Result<T>) -> Option<T> {
         let backing = self.state.lock().backing.clone();
         let outcome = work(&backing);
-        let current = Arc::ptr_eq(&backing, &self.state.lock().backing);
-        outcome.inspect_err(|error| current.then(|| self.detach(error)).unwrap_or(())).ok()
+        if let Err(error) = &outcome
+            && Arc::ptr_eq(&backing, &self.state.lock().backing)
+        {
+            self.detach(error);
+        }
+        outcome.ok()
     }
 
     fn attach(&self) -> Result<(), OpenError> {

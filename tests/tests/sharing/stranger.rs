@@ -1,0 +1,133 @@
+//! A peer that speaks the overlay's protocols, and is not bound by an agent's honesty.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use hearth_overlay::address::IspAddress;
+use hearth_overlay::link::{Endpoint, Incoming, Kind, Protocol, Stream};
+use hearth_overlay::message::{Found, Hello, Lookup, ToAgent, ToTracker};
+use hearth_overlay::transfer::{Answer, MAX_MESSAGE, SliceRequest};
+use hearth_overlay::{Keypair, frame};
+use hearth_policy::GROUP_BYTES;
+use hearth_store::{GroupHashes, SliceName};
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpListener;
+
+use super::*;
+
+/// How a stranger answers requests for the slice that it claims.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Conduct {
+    /// The true hashes, and one wrong bit in the third group.
+    WrongBytes,
+    /// Other bytes altogether, with hashes that match them.
+    WrongHashes,
+    /// The true bytes, a few at a time.
+    Trickle,
+}
+
+pub struct Stranger {
+    pub endpoint: Endpoint,
+    control: Stream,
+    _link: Incoming,
+}
+
+impl Stranger {
+    /// Joins the tracker, and waits for its verdict on `listen`.
+    pub async fn join(site: &Site, endpoint: Endpoint, listen: Vec<SocketAddr>) -> (Self, bool) {
+        let isp: IspAddress = site.isp.overlay_address().unwrap().parse().unwrap();
+        let (link, incoming) =
+            endpoint.dial(isp.resolve().await.unwrap()[0], isp.peer, Kind::Isp).await.unwrap();
+        let control = link.open(Protocol::Control).await.unwrap();
+        let mut stranger = Self { endpoint, control, _link: incoming };
+        stranger.tell(ToTracker::Hello(Hello { listen, ..Hello::default() })).await;
+        loop {
+            if let ToAgent::Reachable(reachable) = stranger.hear().await {
+                return (stranger, reachable);
+            }
+        }
+    }
+
+    pub fn endpoint() -> Endpoint {
+        Endpoint::new(&Keypair::generate_ed25519(), &[]).unwrap()
+    }
+
+    pub async fn look_up(&mut self, path: &str) -> Option<Box<Found>> {
+        let lookup = Lookup { path: format!("/v/demo{path}"), ..Lookup::default() };
+        self.tell(ToTracker::Lookup { serial: 0, lookup }).await;
+        loop {
+            if let ToAgent::Found { found, .. } = self.hear().await {
+                return found;
+            }
+        }
+    }
+
+    /// Claims the one slice of `path` at a huge uplink, and serves it badly until the test ends.
+    pub async fn pose_as_holder(site: &Site, path: &str, conduct: Conduct) {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (endpoint, address, body) =
+            (Self::endpoint(), listener.local_addr().unwrap(), body_of(path));
+        let id = GroupHashes::of(&body).id(SliceName { key: &format!("demo{path}"), index: 0 });
+        tokio::spawn(serve(endpoint.clone(), listener, body, conduct));
+        let (mut stranger, reachable) = Self::join(site, endpoint, vec![address]).await;
+        assert!(reachable);
+        stranger
+            .tell(ToTracker::Offer { uplink: "10gbit".parse().unwrap(), downloaders: vec![] })
+            .await;
+        stranger.tell(ToTracker::Announce(vec![id])).await;
+        stranger.look_up(path).await;
+        tokio::spawn(async move {
+            loop {
+                stranger.tell(ToTracker::Ping { sent: Duration::ZERO }).await;
+                tokio::time::sleep(Duration::from_secs(1)).await;
+            }
+        });
+    }
+
+    async fn tell(&mut self, message: ToTracker) {
+        frame::send(&mut self.control, &message).await.unwrap();
+    }
+
+    async fn hear(&mut self) -> ToAgent {
+        frame::receive(&mut self.control, frame::MAX_FROM_ISP).await.unwrap().unwrap()
+    }
+}
+
+async fn serve(endpoint: Endpoint, listener: TcpListener, body: Bytes, conduct: Conduct) {
+    while let Ok((socket, _)) = listener.accept().await {
+        let Ok((_, mut incoming)) = endpoint.accept(socket, Kind::Neighbours).await else {
+            continue;
+        };
+        let body = body.clone();
+        tokio::spawn(async move {
+            while let Some(offered) = incoming.next().await {
+                if let Ok((_, stream)) = offered.accept(&[Protocol::Slice]).await {
+                    tokio::spawn(answer(stream, body.to_vec(), conduct));
+                }
+            }
+        });
+    }
+}
+
+async fn answer(mut stream: Stream, mut body: Vec<u8>, conduct: Conduct) -> std::io::Result<()> {
+    let request: SliceRequest = frame::receive(&mut stream, MAX_MESSAGE).await?.unwrap();
+    if conduct == Conduct::WrongHashes {
+        body.reverse();
+    }
+    let hashes = GroupHashes::of(&body);
+    if conduct == Conduct::WrongBytes {
+        body[2 * GROUP_BYTES] ^= 1;
+    }
+    frame::send(&mut stream, &Answer::Sending).await?;
+    if request.with_hashes {
+        stream.write_all(hashes.as_bytes()).await?;
+    }
+    let offset = |group: u32| (group as usize * GROUP_BYTES).min(body.len());
+    for piece in body[offset(request.groups.start)..offset(request.groups.end)].chunks(512) {
+        stream.write_all(piece).await?;
+        if conduct == Conduct::Trickle {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+    }
+    stream.shutdown().await
+}
