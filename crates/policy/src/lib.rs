@@ -6,6 +6,7 @@ pub mod choice;
 mod meter;
 pub mod networks;
 pub mod origin;
+pub mod pacing;
 pub mod playhead;
 pub mod quota;
 mod rules;

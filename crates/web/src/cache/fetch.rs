@@ -77,7 +77,10 @@ impl Cache {
     /// Sends `outbound`, and reads as far as it takes to tell a manifest from media.
     pub(crate) async fn fetch(self: &Arc<Self>, outbound: Outbound) -> Result<Fetched, Failure> {
         let (target, has_body) = (outbound.target.clone(), outbound.method == Method::GET);
-        let reply = self.upstream.send(outbound).await?;
+        let mut reply = self.upstream.send(outbound).await?;
+        if matches!(reply.from, Answerer::Isp(_)) {
+            target.origin.hear_speed(&mut reply.headers);
+        }
         let extent = Extent::of(reply.status, &reply.headers);
         let mut fetched =
             Fetched { reply, extent, manifest: None, is_manifest: false, file_bitrate: None };
@@ -154,7 +157,7 @@ impl Cache {
             return None;
         }
         let mut head = Head {
-            headers: headers::stored(&reply.headers),
+            headers: shareable(&reply.headers, target),
             length: extent.length,
             ..Head::default()
         };
@@ -195,7 +198,7 @@ impl Cache {
             news.remove(name);
         }
         merged.extend(news);
-        let mut head = Head { headers: headers::stored(&merged), ..record.head.clone() };
+        let mut head = Head { headers: shareable(&merged, &request.target), ..record.head.clone() };
         let (age_ms, lifetime_ms, stale_if_error_ms) = match &reply.from {
             Answerer::Isp(description) => {
                 let description = description.as_ref()?;
@@ -239,6 +242,16 @@ impl Cache {
         let start_ms = start.map(|start| start.as_millis() as u64);
         Label { title, bitrate: bitrate.map(Rate::bits_per_second), start_ms }
     }
+}
+
+/// The headers to store. Those that echo this viewer's token would hand it to the next.
+fn shareable<V: From<Vec<u8>> + AsRef<[u8]>>(
+    reply: &HeaderMap,
+    target: &Target,
+) -> Vec<(String, V)> {
+    let mut stored = headers::stored::<V>(reply);
+    stored.retain(|(_, value)| !target.token_is_in(value.as_ref()));
+    stored
 }
 
 /// What applies where the origin states nothing. `live_manifest` is `None` for all but manifests.

@@ -6,13 +6,14 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
+use hearth_policy::GROUP_BYTES;
 use hearth_store::{GroupHashes, Record, SliceId, SliceName};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::run::RunState;
 use super::{Cache, Feed, Fill, table_key};
-use crate::rules::freshness::same_version;
+use crate::rules::freshness::{has_validator, same_version};
 use crate::rules::headers::{variant_key, varies_on};
 
 /// Slices that could not be stored are kept in memory for this many, since runs go ahead of readers.
@@ -27,6 +28,9 @@ pub(super) struct Slices {
     kept: VecDeque<Arc<Fill>>,
     /// The latest ids, which a reader may have missed in the store by a moment.
     recent_ids: VecDeque<(u32, SliceId)>,
+    /// The first group of the first slice completed, by its slice's number. It stands in for a
+    /// validator while that slice is not yet, or no longer, on disk.
+    pub sample: Option<(u32, GroupHashes)>,
     pub runs: Vec<Arc<RunState>>,
 }
 
@@ -162,6 +166,10 @@ impl Object {
     /// Hashes and stores a complete slice, in the background.
     pub(super) fn commit(self: &Arc<Self>, fill: Arc<Fill>, bytes: Bytes) {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
+        if !has_validator(&self.record().head) {
+            let group = &bytes[..bytes.len().min(GROUP_BYTES)];
+            self.slices.lock().sample.get_or_insert_with(|| (fill.index, GroupHashes::of(group)));
+        }
         let object = self.clone();
         if let Some(lifetime) = self.lifetime_in_memory() {
             self.keep(&fill);

@@ -5,13 +5,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use http::header::{AUTHORIZATION, IF_MODIFIED_SINCE, IF_NONE_MATCH};
-use http::{HeaderValue, Method, StatusCode};
+use http::{HeaderName, HeaderValue, Method, StatusCode};
 use tokio::sync::watch;
 
 use super::{Cache, Fetched, Located, Object, Request, run, slice_of, table_key};
 use crate::Failure;
+use crate::catalog::Place;
 use crate::origin::Target;
-use crate::upstream::{Answerer, Outbound};
+use crate::status::Tier;
+use crate::upstream::Answerer;
 
 /// How long a key that proved uncacheable is passed straight through.
 const UNCACHEABLE_FOR: Duration = Duration::from_secs(5);
@@ -84,6 +86,11 @@ impl Cache {
         } else if let Some(object) = self.current(&target.key).await {
             object.discard().await;
         }
+    }
+
+    /// Whether this cache has a version of the object, even a stale one.
+    pub(crate) async fn holds(self: &Arc<Self>, request: &Request) -> bool {
+        self.current(&self.key_for(request)).await.is_some()
     }
 
     /// The version at hand, if `request` may have it without asking upstream.
@@ -221,13 +228,22 @@ impl Cache {
 
         let earlier = earlier.filter(|_| !(is_manifest && request.target.has_token()));
         let asked = if is_manifest { 0..u64::MAX } else { run::bytes_to_ask(&bytes) };
-        let mut outbound = request.outbound(Method::GET, asked.clone());
-        let conditional =
-            earlier.as_ref().is_some_and(|object| add_conditions(&mut outbound, object));
-        let fetched = self.fetch(outbound).await;
+        let condition = earlier.as_deref().and_then(condition_on);
+        let conditional = condition.is_some();
+        let fetch = || {
+            let mut outbound = request.outbound(Method::GET, asked.clone());
+            outbound.headers.extend(condition.clone());
+            self.fetch(outbound)
+        };
+        let began = Instant::now();
+        let fetched = match fetch().await {
+            // Readers resume a body that breaks off later, but this one has no reader yet.
+            Err(Failure::Truncated) => fetch().await,
+            fetched => fetched,
+        };
         let failed = fetched
             .as_ref()
-            .map_or(true, |fetched| matches!(fetched.reply.status.as_u16(), 500 | 502..=504));
+            .map_or(true, |fetched| matches!(fetched.reply.status.as_u16(), 429 | 500 | 502..=504));
         if let Some(object) = earlier.as_ref().filter(|_| failed)
             && request.directives.accept_on_error(&object.record(), self.clock.now_ms())
             && self.token_is_accepted(request).await == Ok(true)
@@ -277,7 +293,13 @@ impl Cache {
         };
         self.note_accepted(&request.target);
         let object = self.adopt(request, record).await;
-        run::start(&object, fetched.reply, extent, asked.start, None);
+        let mut reply = fetched.reply;
+        // Without a length it may be coming at the encoder's pace, which says nothing of the origin.
+        let is_video = request.place.as_ref().is_some_and(Place::is_video_segment);
+        if let Some(end) = extent.end.filter(|_| is_video && reply.tier() == Tier::Origin) {
+            reply.body = request.target.origin.timed(reply.body, end - extent.start, began);
+        }
+        run::start(&object, reply, extent, asked.start, None);
         Ok(Opened::Object { object, basis: Basis::Fetched, located: None })
     }
 
@@ -299,12 +321,10 @@ impl Cache {
     }
 }
 
-/// Makes a request conditional on the version held, if that has a validator.
-fn add_conditions(outbound: &mut Outbound, object: &Object) -> bool {
+/// The header that makes a request conditional on the version held, if that has a validator.
+fn condition_on(object: &Object) -> Option<(HeaderName, HeaderValue)> {
     let record = object.record();
     let validator = |name| HeaderValue::from_bytes(record.head.header(name)?).ok();
     let condition = validator("etag").map(|tag| (IF_NONE_MATCH, tag));
-    let condition =
-        condition.or_else(|| validator("last-modified").map(|date| (IF_MODIFIED_SINCE, date)));
-    condition.map(|(name, value)| outbound.headers.insert(name, value)).is_some()
+    condition.or_else(|| validator("last-modified").map(|date| (IF_MODIFIED_SINCE, date)))
 }

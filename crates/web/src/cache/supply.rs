@@ -153,12 +153,13 @@ impl Object {
     /// Without validators, only the bytes can show a change: one held group is fetched again.
     async fn compare_a_held_group(&self, request: &Request) -> Result<(), Failure> {
         let (key, version) = (self.key.clone(), self.record().head.version);
-        let held = self.cache.on_store(move |store| {
+        let stored = self.cache.on_store(move |store| {
             let (index, id) = store.any_slice(&key, version)?;
-            Some((index, store.open_slice(id)?))
+            Some((index, store.open_slice(id)?.hashes().clone()))
         });
-        let Some((index, file)) = held.await.flatten() else { return Ok(()) };
-        let (start, length) = (slice_start(index), file.hashes().group_length(0));
+        let held = stored.await.flatten().or_else(|| self.slices.lock().sample.clone());
+        let Some((index, hashes)) = held else { return Ok(()) };
+        let (start, length) = (slice_start(index), hashes.group_length(0));
         let mut reply = self
             .cache
             .upstream
@@ -170,7 +171,7 @@ impl Object {
         let mut group = Vec::with_capacity(GROUP_BYTES);
         read_until(&mut reply.body, &mut group, |group| group.len() >= length).await?;
         let group = group.get(..length).ok_or(Failure::Truncated)?;
-        file.hashes().verify(0, group).then_some(()).ok_or(Failure::Changed)
+        hashes.verify(0, group).then_some(()).ok_or(Failure::Changed)
     }
 }
 
@@ -186,12 +187,10 @@ async fn supply(feed: Feed, request: Arc<Request>, end: u64, located: Option<Loc
             located => located,
         };
         let mut asked = run::bytes_to_ask(&(start..end.min(head.length.unwrap_or(u64::MAX))));
-        let mut vouched = has_validator(head);
         if let Some(Located { record, id, unshared, swarm }) = located {
             if !same_version(&record.head, head) {
                 return Err(Failure::Changed);
             }
-            vouched = true;
             asked.end = asked.end.min(slice_start(index.saturating_add(unshared.max(1))));
             let swarm: Arc<dyn Swarm> = swarm.into();
             if let Some(id) = id {
@@ -212,7 +211,9 @@ async fn supply(feed: Feed, request: Arc<Request>, end: u64, located: Option<Loc
         if !run::can_fill_from(&extent, start) {
             return Err(Failure::BadReply("a range other than the one asked for"));
         }
-        if !vouched {
+        let vouched =
+            matches!(&reply.from, Answerer::Isp(Some(isp)) if isp.head.version == head.version);
+        if !vouched && !has_validator(head) {
             object.compare_a_held_group(&request).await?;
         }
         Ok(Some((reply, extent)))

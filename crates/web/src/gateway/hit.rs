@@ -8,15 +8,16 @@ use bytes::Bytes;
 use futures::stream::{self, BoxStream, StreamExt};
 use hearth_store::Head;
 use http::header::{ACCEPT_RANGES, AGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
+use super::pace::paced;
 use super::{Audience, Exchange};
 use crate::Failure;
 use crate::body::{self, Body, text_response};
 use crate::cache::{Basis, Located, Object, Reader, slice_of};
 use crate::rules::conditions::{precondition, range_applies};
 use crate::rules::freshness::age_ms;
-use crate::rules::headers::{from_pairs, text};
+use crate::rules::headers::{from_pairs, set, text};
 use crate::rules::range::{Ranges, content_range};
 use crate::status::Tier;
 use crate::upstream::{Description, OBJECT_HEADER};
@@ -31,10 +32,6 @@ type Chunks = BoxStream<'static, Result<Bytes, Failure>>;
 
 /// A status, a body and the tier of its first bytes.
 type Content = (StatusCode, Body, Option<Tier>);
-
-fn set(headers: &mut HeaderMap, name: HeaderName, value: String) {
-    headers.extend(HeaderValue::try_from(value).map(|value| (name, value)));
-}
 
 impl Exchange {
     pub(super) async fn serve_object(
@@ -72,14 +69,27 @@ impl Exchange {
             );
             return Ok(response);
         }
-        self.describe(&object, basis, tier, &mut headers);
+        let is_hit = tier.is_some_and(|tier| tier != Tier::Origin);
+        let pace = if is_player && is_hit { self.pace().await } else { None };
+        self.describe(&object, basis, tier, pace.is_some(), &mut headers);
+        let body = match pace {
+            Some(rate) => paced(body, rate),
+            None => body,
+        };
         let mut response = Response::new(body);
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
         Ok(response)
     }
 
     /// Adds `Age` and `Cache-Status`, and for an agent the description.
-    fn describe(&self, object: &Object, basis: Basis, tier: Option<Tier>, headers: &mut HeaderMap) {
+    fn describe(
+        &self,
+        object: &Object,
+        basis: Basis,
+        tier: Option<Tier>,
+        paced: bool,
+        headers: &mut HeaderMap,
+    ) {
         let (cache, record) = (&self.gateway.cache, object.record());
         let age_ms = age_ms(&record, cache.clock.now_ms());
         let elsewhere = tier.filter(|tier| *tier != cache.profile.own_tier);
@@ -95,7 +105,8 @@ impl Exchange {
             (Basis::Fetched, None) => "fwd=uri-miss",
         };
         headers.insert(AGE, (age_ms / 1000).into());
-        self.add_cache_status(headers, &format!("{how}; ttl={ttl}"));
+        let paced = if paced { "; paced" } else { "" };
+        self.add_cache_status(headers, &format!("{how}; ttl={ttl}{paced}"));
         if matches!(self.audience, Audience::Agent) {
             let head = Head { headers: Vec::new(), ..record.head.clone() };
             let hit = basis == Basis::Collapsed || elsewhere.is_none() && basis != Basis::Fetched;

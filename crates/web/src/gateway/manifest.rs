@@ -1,18 +1,21 @@
-//! Keeps a player on Hearth: manifests and redirects are pointed at the address that it used.
+//! Keeps a player on Hearth: manifests, redirects and cookies are pointed at the address that it used.
 
 use std::borrow::Cow;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use hearth_media::Mount;
-use http::header::{CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, ETAG, LOCATION};
+use http::header::{
+    CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, ETAG, Entry, LOCATION, SET_COOKIE,
+};
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::{Audience, Exchange};
 use crate::Failure;
 use crate::cache::ManifestBody;
 use crate::daemon::blocking;
-use crate::rules::headers::text;
+use crate::rules::cookie;
+use crate::rules::headers::{set, text};
 
 impl Exchange {
     /// Absolute, since some players cannot follow a root-relative `BaseURL`. `None` for an agent.
@@ -52,10 +55,9 @@ impl Exchange {
         }
         let (body, changed) = outcome?;
         if headers.remove(CONTENT_ENCODING).is_some() || changed {
-            let weak = text(headers, ETAG).map(|tag| format!("W/{}", tag.trim_start_matches("W/")));
-            headers.extend(
-                weak.and_then(|tag| HeaderValue::try_from(tag).ok()).map(|tag| (ETAG, tag)),
-            );
+            if let Some(tag) = text(headers, ETAG) {
+                set(headers, ETAG, format!("W/{}", tag.trim_start_matches("W/")));
+            }
             for name in ["content-md5", "digest", "content-digest", "repr-digest"] {
                 headers.remove(name);
             }
@@ -63,6 +65,24 @@ impl Exchange {
         headers.remove(CONTENT_RANGE);
         headers.insert(CONTENT_LENGTH, body.len().into());
         Some(body)
+    }
+
+    /// Scopes the origin's cookies to its place on Hearth, so that they come back, and to it alone.
+    pub(super) fn relocate_cookies(&self, headers: &mut HeaderMap) {
+        if !headers.contains_key(SET_COOKIE) || matches!(self.audience, Audience::Agent) {
+            return;
+        }
+        let origin = &self.request.target.origin;
+        let local = origin.local_root(self.authority.as_ref().map(|authority| authority.host()));
+        let moved = |cookie: &HeaderValue| {
+            let text = cookie::moved(cookie.to_str().ok()?, origin.root(), &local);
+            HeaderValue::try_from(text).ok()
+        };
+        if let Entry::Occupied(mut cookies) = headers.entry(SET_COOKIE) {
+            for cookie in cookies.iter_mut() {
+                *cookie = moved(cookie).unwrap_or_else(|| cookie.clone());
+            }
+        }
     }
 
     /// Points `Location` at Hearth, and refuses a redirect to anywhere else unless the operator allows it.
@@ -81,9 +101,7 @@ impl Exchange {
             .min_by_key(|(_, rest)| rest.len())
             .map(|(mount, rest)| format!("{}{rest}", mount.local))
         {
-            Some(local) => {
-                headers.extend(HeaderValue::try_from(local).map(|value| (LOCATION, value)))
-            }
+            Some(local) => set(headers, LOCATION, local),
             None if status.is_redirection() && !self.request.target.origin.spec.pass_redirects => {
                 return Err(Failure::ForeignRedirect);
             }

@@ -3,6 +3,7 @@
 mod cors;
 mod hit;
 mod manifest;
+mod pace;
 mod pass;
 
 use std::net::IpAddr;
@@ -19,6 +20,7 @@ use hyper::body::Incoming;
 use crate::Failure;
 use crate::body::{Body, text_response};
 use crate::cache::{Cache, Opened, Request};
+use crate::catalog::Place;
 use crate::origin::{RouteError, Target};
 use crate::rules::headers::{self, CACHE_STATUS};
 use crate::rules::range::Ranges;
@@ -166,6 +168,8 @@ impl Gateway {
                 &exchange.headers,
                 response.headers_mut(),
             );
+        } else {
+            exchange.request.target.origin.tell_speed(response.headers_mut());
         }
         response
     }
@@ -222,6 +226,12 @@ impl Exchange {
             return self.pass_through(Some(body), "method").await;
         }
         let ranges = Ranges::of(&self.headers).filter(|_| self.method == Method::GET);
+        // A stored copy would end too soon, and a whole slice would have to be waited for.
+        if ranges.as_ref().is_some_and(|ranges| !ranges.is_everything())
+            && self.request.place.as_ref().is_some_and(Place::may_grow)
+        {
+            return self.pass_through(None, "bypass").await;
+        }
         let opening = (self.method == Method::GET)
             .then(|| ranges.as_ref().map_or(0..u64::MAX, Ranges::opening));
         let mut may_reopen = true;
@@ -235,7 +245,14 @@ impl Exchange {
                 }
                 Opened::Bypass => self.pass_through(None, "bypass").await,
                 Opened::NotCached => {
-                    Ok(text_response(StatusCode::GATEWAY_TIMEOUT, "not in the cache"))
+                    let mut response =
+                        text_response(StatusCode::GATEWAY_TIMEOUT, "not in the cache");
+                    let stale = self.gateway.cache.holds(&self.request).await;
+                    self.add_cache_status(
+                        response.headers_mut(),
+                        if stale { pace::HELD_STALE } else { "detail=absent" },
+                    );
+                    Ok(response)
                 }
             };
             match outcome {
@@ -265,7 +282,7 @@ impl Exchange {
         let members =
             headers.get_all(CACHE_STATUS).into_iter().filter_map(|value| value.to_str().ok());
         let list = members.chain([ours.as_str()]).collect::<Vec<_>>().join(", ");
-        headers.extend(HeaderValue::try_from(list).map(|value| (CACHE_STATUS, value)));
+        headers::set(headers, CACHE_STATUS, list);
     }
 
     /// The viewings to tell of this request, with its player.

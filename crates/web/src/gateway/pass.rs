@@ -5,12 +5,13 @@ use std::time::Duration;
 use futures::TryStreamExt;
 use http::header::{
     ACCEPT_ENCODING, CONTENT_LENGTH, CONTENT_LOCATION, IF_MATCH, IF_UNMODIFIED_SINCE, LOCATION,
+    RETRY_AFTER,
 };
 use http::{HeaderValue, Method, Response, StatusCode};
 use http_body_util::BodyExt;
 use hyper::body::{Body as _, Incoming};
 
-use super::Exchange;
+use super::{Audience, Exchange};
 use crate::Failure;
 use crate::body::{self, Body};
 use crate::cache::Fetched;
@@ -71,9 +72,18 @@ impl Exchange {
 
     async fn pass_on(&self, fetched: Fetched, reason: &str) -> Result<Response<Body>, Failure> {
         let tier = fetched.reply.tier();
+        // Passed on as it is, this would say that Hearth is the one that is busy.
+        let refused = matches!(fetched.reply.status.as_u16(), 429 | 503);
+        if refused && self.method.is_safe() && matches!(self.audience, Audience::Player(_)) {
+            let mut response = self.failed(&Failure::Status(fetched.reply.status));
+            let pause = fetched.reply.headers.get(RETRY_AFTER).cloned();
+            response.headers_mut().extend(pause.map(|pause| (RETRY_AFTER, pause)));
+            return Ok(response);
+        }
         let (mut status, mut headers, mut body) =
             (fetched.reply.status, fetched.reply.headers, fetched.reply.body);
         self.relocate(status, &mut headers)?;
+        self.relocate_cookies(&mut headers);
         self.add_cache_status(
             &mut headers,
             &format!("fwd={reason}; fwd-status={}", status.as_u16()),

@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use http::header::{AUTHORIZATION, COOKIE, LOCATION, RETRY_AFTER};
-use http::{HeaderValue, Method, Request, StatusCode};
+use http::{Method, Request, StatusCode};
+use http_body_util::BodyExt;
 use url::Url;
 
 use super::Target;
-use crate::rules::headers::{keep_end_to_end, text};
+use crate::rules::headers::{keep_end_to_end, set, text};
 use crate::upstream::{Answerer, Outbound, Reply, Upstream};
 use crate::{Failure, body};
 
@@ -85,7 +86,17 @@ impl Upstream for OriginClient {
             let outcome = self.follow(&mut request, url.clone(), repeatable).await;
             if !is_trouble(&outcome) {
                 origin.connections.preferred.store(host, Relaxed);
-                return outcome;
+                // A host that breaks off a body is as bad as one that does not answer.
+                let next = (host + 1) % urls.len();
+                let move_on = move |failure| {
+                    let _ =
+                        origin.connections.preferred.compare_exchange(host, next, Relaxed, Relaxed);
+                    failure
+                };
+                return outcome.map(|reply| Reply {
+                    body: reply.body.map_err(move_on).boxed_unsync(),
+                    ..reply
+                });
             }
             self.traffic.failures.fetch_add(1, Relaxed);
             if !repeatable {
@@ -141,9 +152,7 @@ impl OriginClient {
                 .filter(|_| ours)
                 .and_then(|rest| Target::new(origin.clone(), rest).ok());
             if moved_to.is_none() {
-                reply
-                    .headers
-                    .extend(HeaderValue::try_from(next.as_str()).map(|value| (LOCATION, value)));
+                set(&mut reply.headers, LOCATION, next.as_str());
                 return Ok(reply);
             }
             if next.scheme() == "http" && url.scheme() == "https" {

@@ -2,6 +2,7 @@
 
 mod client;
 mod connect;
+mod speed;
 mod target;
 
 use std::sync::Arc;
@@ -21,6 +22,7 @@ pub struct Origin {
     /// Its base URLs, each ending in a slash. There is at least one.
     bases: Vec<Url>,
     connections: connect::Connections,
+    speedometer: speed::Speedometer,
 }
 
 /// Reads an origin's base URL, or says how to mend it.
@@ -68,9 +70,10 @@ impl Origins {
             origins.iter().find(|origin| origin.spec == *spec).cloned().or_else(|| {
                 let bases: Vec<Url> =
                     spec.urls.iter().filter_map(|url| parse_base(url).ok()).collect();
-                let connections = connect::Connections::default();
-                (!bases.is_empty())
-                    .then(|| Arc::new(Origin { spec: spec.clone(), bases, connections }))
+                let (connections, speedometer) = Default::default();
+                (!bases.is_empty()).then(|| {
+                    Arc::new(Origin { spec: spec.clone(), bases, connections, speedometer })
+                })
             })
         };
         *origins = specs.iter().filter_map(origin).collect();
@@ -117,12 +120,7 @@ impl Origins {
     pub(crate) fn mounts(&self, site: &str, host: Option<&str>) -> Vec<Mount> {
         let origins = self.0.read();
         let mounts = origins.iter().flat_map(|origin| {
-            let local = match host {
-                Some(host) if origin.answers_to(host) => {
-                    format!("{site}{}", origin.bases[0].path())
-                }
-                _ => format!("{site}/v/{}/", origin.spec.name),
-            };
+            let local = format!("{site}{}", origin.local_root(host));
             origin.bases.iter().map(move |base| Mount { base: base.clone(), local: local.clone() })
         });
         mounts.collect()
@@ -130,6 +128,19 @@ impl Origins {
 }
 
 impl Origin {
+    /// The path of its first base URL.
+    pub(crate) fn root(&self) -> &str {
+        self.bases[0].path()
+    }
+
+    /// The path that stands for its root, for a player that reached Hearth as `host`.
+    pub(crate) fn local_root(&self, host: Option<&str>) -> String {
+        match host {
+            Some(host) if self.answers_to(host) => self.root().to_owned(),
+            _ => format!("/v/{}/", self.spec.name),
+        }
+    }
+
     fn answers_to(&self, host: &str) -> bool {
         self.spec.hosts.iter().any(|name| name.eq_ignore_ascii_case(host.trim_end_matches('.')))
     }

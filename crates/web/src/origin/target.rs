@@ -99,6 +99,15 @@ impl Target {
         !self.token.is_empty()
     }
 
+    /// Whether `text` quotes the viewer's token, as it stands in a URL.
+    pub(crate) fn token_is_in(&self, text: &[u8]) -> bool {
+        let text = String::from_utf8_lossy(text);
+        let mut parts = self.token.split('&');
+        let segment = parts.next().filter(|segment| !segment.is_empty());
+        segment.is_some_and(|segment| text.contains(&format!("/{segment}/")))
+            || parts.any(|pair| pair.contains('=') && text.contains(pair))
+    }
+
     /// Names what one verdict on this viewer's token covers.
     pub(crate) fn verdict_key(&self) -> blake3::Hash {
         let scope = if self.origin.spec.token_covers_folder { self.folder() } else { &self.key };

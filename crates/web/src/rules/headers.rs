@@ -44,6 +44,13 @@ pub fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok().map(str::trim)
 }
 
+/// Replaces a header, if `value` is a valid one. `HeaderMap::extend` would add a second.
+pub fn set(headers: &mut HeaderMap, name: HeaderName, value: impl TryInto<HeaderValue>) {
+    if let Ok(value) = value.try_into() {
+        headers.insert(name, value);
+    }
+}
+
 pub fn date_ms(headers: &HeaderMap, name: HeaderName) -> Option<i64> {
     httpdate::parse_http_date(text(headers, name)?).ok().map(crate::clock::unix_ms)
 }

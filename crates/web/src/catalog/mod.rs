@@ -1,14 +1,17 @@
 //! What the manifests seen lately say about the objects that players ask for.
 
+mod ladder;
+
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use hearth_media::{Manifest, ManifestError, Rendition, Track};
 use hearth_policy::playhead::Step;
 use hearth_policy::units::Rate;
+pub(crate) use ladder::Rung;
 use lru::LruCache;
 use parking_lot::Mutex;
 use url::Url;
@@ -35,6 +38,8 @@ struct Entry {
 struct Parent {
     title: String,
     rendition: Rendition,
+    /// The master playlist, for as long as the catalog keeps it.
+    master: Weak<Entry>,
 }
 
 struct Known {
@@ -98,8 +103,9 @@ impl Catalog {
             let mut known = self.known.lock();
             let parent = known.parents.get(&key).cloned();
             let mut siblings = known.folders.get(target.folder()).into_iter().flatten();
-            let same = siblings
-                .find(|entry| entry.digest == digest && entry.parent.is_some() == parent.is_some());
+            let same = siblings.find(|entry| {
+                entry.digest == digest && master_of(&entry.parent) == master_of(&parent)
+            });
             (parent, same.cloned())
         };
         let entry = match same {
@@ -123,7 +129,14 @@ impl Catalog {
             secrets.map(|secret| blake3::hash(secret.path().as_bytes())).collect();
         let playlists = entry.manifest.renditions.iter().filter_map(|rendition| {
             let key = manifest_key(&origins.target_of(rendition.playlist.as_ref()?)?);
-            Some((key, Parent { title: entry.key.clone(), rendition: rendition.clone() }))
+            Some((
+                key,
+                Parent {
+                    title: entry.key.clone(),
+                    rendition: rendition.clone(),
+                    master: Arc::downgrade(&entry),
+                },
+            ))
         });
         let playlists: Vec<_> = playlists.collect();
 
@@ -220,6 +233,10 @@ impl Catalog {
     }
 }
 
+fn master_of(parent: &Option<Parent>) -> Option<*const Entry> {
+    parent.as_ref().map(|parent| parent.master.as_ptr())
+}
+
 /// The key less the parameters with which low-latency players reload one playlist.
 fn manifest_key(target: &Target) -> String {
     let query = target.key.split_once('?').map_or("", |(_, query)| query);
@@ -254,6 +271,11 @@ impl Place {
     /// Whether the stream is live.
     pub fn is_live(&self) -> bool {
         self.entry.manifest.live
+    }
+
+    /// Whether an encoder may still be adding to the file.
+    pub(crate) fn may_grow(&self) -> bool {
+        self.is_live() && (self.step.is_none() || self.range.is_some())
     }
 
     /// The declared bitrate, or else what the segment's size and duration make it.
