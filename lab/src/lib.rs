@@ -1,7 +1,9 @@
 //! The `hearth` command: a demo, a testbed of real daemons, a simulator and a planner.
 
 pub mod cli;
+mod demo;
 pub mod input;
+pub mod link_rate;
 pub mod plan;
 pub mod progress;
 pub mod report;
@@ -9,3 +11,5 @@ pub mod rig;
 pub mod settings;
 pub mod sim;
 pub mod table;
+mod testbed;
+pub mod tiers;

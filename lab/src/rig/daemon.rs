@@ -165,6 +165,15 @@ impl Daemon {
         self.poll("become healthy", "/healthz", |_| Some(())).await
     }
 
+    /// Waits until an agent has joined the ISP node and can be offered to its neighbours.
+    pub async fn wait_ready(&mut self) -> Result<Status> {
+        let ready = |status: &Status| {
+            status["connected"] == true
+                && (status["sharing"]["reachable"] == true || status["sharing"]["limit_bps"] == 0)
+        };
+        self.wait_for("join the ISP node", ready).await
+    }
+
     /// Reads `/status.json`.
     pub async fn status(&self) -> Result<Status> {
         let body = self.client.get(&self.admin_url("/status.json")).await?.success()?;

@@ -34,9 +34,10 @@ impl Launcher {
 
     /// Starts a subcommand of the running program.
     pub fn subcommand(name: &str) -> Result<Self> {
-        // Unlike the path, this link still works after a rebuild has replaced the file.
-        let link = PathBuf::from(format!("/proc/{}/exe", std::process::id()));
-        let program = if link.exists() { link } else { std::env::current_exe()? };
+        // Once a rebuild has replaced the file, only this link leads to the running program.
+        let link = || PathBuf::from(format!("/proc/{}/exe", std::process::id()));
+        let program =
+            Some(std::env::current_exe()?).filter(|path| path.exists()).unwrap_or_else(link);
         Ok(Self::new(program).arg(name))
     }
 
