@@ -1,4 +1,8 @@
-//! `agent.toml`.
+//! `agent.toml`, and the same keys in UCI.
+
+mod router;
+#[cfg(test)]
+mod tests;
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -10,7 +14,12 @@ use hearth_policy::units::{BadValue, Rate, Size};
 use hearth_web::config::{HttpAddress, OneOrMany, Source};
 use hearth_web::daemon::LogLevel;
 use hearth_web::server::TlsAcceptor;
+pub(crate) use router::{Query, UCI_PATH};
 use serde::Deserialize;
+
+use crate::uci;
+
+pub(crate) const NO_ISP: &str = "the key `isp` is missing; add the address that your ISP gave, like \"/ip4/192.0.2.1/tcp/4401/p2p/ID\"";
 
 /// How much of the uplink may be shared.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -57,6 +66,11 @@ pub(crate) struct File {
     pub wan: Option<String>,
     pub threads: usize,
     pub log: LogLevel,
+    pub require_disk: Option<bool>,
+    /// This and the next two are for the OpenWrt service, and are never set in TOML.
+    pub enabled: Option<bool>,
+    pub lan: Option<String>,
+    pub firewall_zone: Option<String>,
 }
 
 impl Default for File {
@@ -78,6 +92,10 @@ impl Default for File {
             wan: None,
             threads: 1,
             log: LogLevel::default(),
+            require_disk: None,
+            enabled: None,
+            lan: None,
+            firewall_zone: None,
         }
     }
 }
@@ -86,13 +104,31 @@ impl Default for File {
 pub struct Config {
     pub(crate) file: File,
     pub(crate) tls: Option<TlsAcceptor>,
+    /// The `data_dir` that was given up, with the cache, because no disk is mounted there.
+    pub(crate) missing_disk: Option<PathBuf>,
 }
 
 impl Config {
     /// Reads and checks the file, and those that it names.
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let source = Source::read(path)?;
-        Self::check(source.parse_toml()?, &source)
+        Self::parse(&Source::read(path)?)
+    }
+
+    fn parse(source: &Source) -> anyhow::Result<Self> {
+        if uci::is_uci(source) {
+            let mut file: File = uci::read(source, &["isp", "listen", "http", "https"])?;
+            file.default_to_openwrt(&source.path);
+            return Self::check(file, source);
+        }
+        let file: File = source.parse_toml()?;
+        match file.key_for_openwrt() {
+            Some(key) => Err(source.error_at(
+                "",
+                key,
+                format!("`{key}` is only for OpenWrt's {UCI_PATH}; remove it"),
+            )),
+            None => Self::check(file, source),
+        }
     }
 
     fn check(mut file: File, source: &Source) -> anyhow::Result<Self> {
@@ -103,11 +139,8 @@ impl Config {
                 "the key `data_dir` is missing; name a folder for the cache, on a disk",
             );
         }
-        if file.isp.0.is_empty() {
-            return error(
-                "isp",
-                "the key `isp` is missing; add the address that your ISP gave, like \"/ip4/192.0.2.1/tcp/4401/p2p/ID\"",
-            );
+        if file.isp.0.is_empty() && file.enabled != Some(false) {
+            return error("isp", NO_ISP);
         }
         if file
             .player_url
@@ -122,7 +155,9 @@ impl Config {
         source.anchor(&mut file.data_dir);
         file.identity.iter_mut().for_each(|path| source.anchor(path));
         let tls = source.tls(!file.https.0.is_empty(), &file.tls_cert, &file.tls_key)?;
-        Ok(Self { file, tls })
+        let mut config = Self { file, tls, missing_disk: None };
+        config.check_disk();
+        Ok(config)
     }
 
     pub(crate) fn identity_path(&self) -> PathBuf {

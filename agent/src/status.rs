@@ -1,5 +1,7 @@
 //! The agent's status.
 
+mod page;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -70,6 +72,8 @@ pub(crate) struct Status {
     connected: bool,
     isp_error: Option<String>,
     origins: Option<Vec<String>>,
+    /// The folder that is not used because no disk is mounted there.
+    missing_disk: Option<String>,
     sharing: Sharing,
     neighbours: u64,
     corrupt_transfers: u64,
@@ -92,11 +96,16 @@ pub(crate) fn answer<B>(agent: &Agent, request: &Request<B>) -> Option<Response<
             .then(|| text_response(StatusCode::SERVICE_UNAVAILABLE, NO_ORIGINS));
     }
     // A web page could point a name of its own at the router, and read what the household watches.
-    if path == "/status.json" && !status::is_local_name(request.uri(), request.headers()) {
+    if matches!(path, "/" | "/status.json")
+        && !status::is_local_name(request.uri(), request.headers())
+    {
         return Some(text_response(
             StatusCode::FORBIDDEN,
             "ask for the status by the router's address or local name",
         ));
+    }
+    if path == "/" {
+        return Some(page::respond(&snapshot(agent)));
     }
     status::respond(path, || snapshot(agent))
 }
@@ -124,6 +133,7 @@ fn snapshot(agent: &Agent) -> Status {
         origins: agent
             .settings()
             .map(|settings| settings.origins.iter().map(|origin| origin.name.clone()).collect()),
+        missing_disk: agent.config.missing_disk.as_ref().map(|folder| folder.display().to_string()),
         sharing: Sharing {
             state,
             reason: state.reason(),

@@ -10,19 +10,28 @@ use http::header::{ALLOW, AUTHORIZATION, ORIGIN, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 
 use crate::node::Node;
 
 const MAX_BODY: usize = 16 << 10;
 
 /// The body of `POST /purge`.
-#[derive(Debug, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-enum PurgeOrder {
+pub(crate) enum PurgeOrder {
     Url(String),
     Title(String),
     Origin(String),
+}
+
+/// Its answer.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Purged {
+    /// Objects removed from this node's cache.
+    pub removed: usize,
+    /// Routers that were told at once.
+    pub agents: usize,
 }
 
 pub(crate) async fn answer(node: Arc<Node>, request: Request<Incoming>) -> Response<Body> {
@@ -33,6 +42,7 @@ pub(crate) async fn answer(node: Arc<Node>, request: Request<Incoming>) -> Respo
         return refusal;
     }
     match (path, request.method()) {
+        ("/", _) => crate::status::page::respond(&node.snapshot()),
         ("/purge", &Method::POST) => purge(&node, request).await,
         ("/purge", _) => {
             let mut response = text_response(StatusCode::METHOD_NOT_ALLOWED, "purge with POST");
@@ -42,7 +52,7 @@ pub(crate) async fn answer(node: Arc<Node>, request: Request<Incoming>) -> Respo
         _ => status::respond(path, || node.snapshot()).unwrap_or_else(|| {
             text_response(
                 StatusCode::NOT_FOUND,
-                "the admin port has /healthz, /status.json, /metrics and /purge",
+                "the admin port has /, /healthz, /status.json, /metrics and /purge",
             )
         }),
     }
@@ -57,20 +67,31 @@ fn refuse_stranger(node: &Node, request: &Request<Incoming>) -> Option<Response<
             text_response(StatusCode::FORBIDDEN, "set `admin_token` to use the admin port this way")
         });
     };
-    let shown = request
-        .headers()
-        .get(AUTHORIZATION)
-        .and_then(|value| value.as_bytes().strip_prefix(b"Bearer "));
     // Hashes compare in constant time.
-    if shown.is_some_and(|shown| blake3::hash(shown) == blake3::hash(token.as_bytes())) {
+    if token_in(request).is_some_and(|shown| blake3::hash(&shown) == blake3::hash(token.as_bytes()))
+    {
         return None;
     }
     let mut response = text_response(
         StatusCode::UNAUTHORIZED,
-        "send the header `Authorization: Bearer <admin_token>`",
+        "send the header `Authorization: Bearer <admin_token>`; in a browser, give it as the password",
     );
-    response.headers_mut().insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+    for challenge in ["Basic realm=\"Hearth\", charset=\"UTF-8\"", "Bearer"] {
+        response.headers_mut().append(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+    }
     Some(response)
+}
+
+fn token_in(request: &Request<Incoming>) -> Option<Vec<u8>> {
+    let credentials = request.headers().get(AUTHORIZATION)?.as_bytes();
+    if let Some(token) = credentials.strip_prefix(b"Bearer ") {
+        return Some(token.to_vec());
+    }
+    // A browser adds a password to other sites' forms too, so a password can only read.
+    let encoded =
+        credentials.strip_prefix(b"Basic ").filter(|_| request.method() == Method::GET)?;
+    let user_and_password = data_encoding::BASE64.decode(encoded).ok()?;
+    user_and_password.splitn(2, |&byte| byte == b':').nth(1).map(<[u8]>::to_vec)
 }
 
 async fn purge(node: &Node, request: Request<Incoming>) -> Response<Body> {
@@ -88,7 +109,7 @@ async fn purge(node: &Node, request: Request<Incoming>) -> Response<Body> {
         Ok(removed) => {
             let agents = node.roster.lock().tracker.agent_count();
             tracing::info!(removed, agents, "purged");
-            let answer = serde_json::json!({ "removed": removed, "agents": agents });
+            let answer = serde_json::json!(Purged { removed, agents });
             own_response(StatusCode::OK, "application/json", format!("{answer}\n"))
         }
         Err(error) => text_response(StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}")),

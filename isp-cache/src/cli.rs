@@ -3,11 +3,20 @@
 use std::ffi::OsString;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
+use anyhow::Context;
 use clap::{Args, Parser, Subcommand};
-use hearth_web::daemon;
+use hearth_web::{control, daemon};
+use http::Request;
+use http::header::AUTHORIZATION;
 
+use crate::admin::{PurgeOrder, Purged};
 use crate::config::Config;
+use crate::manual;
+
+/// The node answers once it has been through its whole cache.
+const PURGE_PATIENCE: Duration = Duration::from_secs(600);
 
 /// The Hearth tracker and cache: tells routers who has what, and sends what they cannot.
 #[derive(Debug, Parser)]
@@ -25,6 +34,23 @@ enum Command {
     Id(ConfigFile),
     /// Check the configuration and exit
     Check(ConfigFile),
+    /// Remove content from the running node and from every router, also those offline now
+    Purge {
+        #[command(flatten)]
+        what: PurgeTarget,
+        #[command(flatten)]
+        file: ConfigFile,
+    },
+    /// Print the completion script for a shell
+    Completions {
+        /// The shell that will read it
+        shell: clap_complete::Shell,
+    },
+    /// Write the man pages
+    Manual {
+        /// Where to put them
+        folder: PathBuf,
+    },
 }
 
 #[derive(Debug, Args)]
@@ -32,6 +58,20 @@ struct ConfigFile {
     /// The configuration file
     #[arg(short, long, value_name = "FILE", default_value = "/etc/hearth/isp.toml")]
     config: PathBuf,
+}
+
+#[derive(Debug, Args)]
+#[group(required = true, multiple = false)]
+struct PurgeTarget {
+    /// One object, by its URL at the origin or at Hearth, or as /v/ORIGIN/PATH
+    #[arg(long)]
+    url: Option<String>,
+    /// A manifest with all its renditions and segments, or a folder if it ends in a slash
+    #[arg(long, value_name = "URL")]
+    title: Option<String>,
+    /// Everything from the origin of this name
+    #[arg(long, value_name = "NAME")]
+    origin: Option<String>,
 }
 
 /// Runs the command that `args` name; the first is the program's name.
@@ -60,6 +100,37 @@ fn execute(command: Command) -> anyhow::Result<()> {
             }
             println!("{} is good", file.config.display());
         }
+        Command::Purge { what, file } => {
+            daemon::block_on(1, purge(&Config::load(&file.config)?, what))?
+        }
+        Command::Completions { shell } => manual::print_completions(shell)?,
+        Command::Manual { folder } => manual::write_pages(&folder)?,
     }
+    Ok(())
+}
+
+async fn purge(
+    config: &Config,
+    PurgeTarget { url, title, origin }: PurgeTarget,
+) -> anyhow::Result<()> {
+    let order = url
+        .map(PurgeOrder::Url)
+        .or(title.map(PurgeOrder::Title))
+        .or(origin.map(PurgeOrder::Origin));
+    let mut request = Request::post("/purge");
+    if let Some(token) = &config.file.admin_token {
+        request = request.header(AUTHORIZATION, format!("Bearer {token}"));
+    }
+    let request = request.body(serde_json::to_vec(&order)?.into())?;
+    let answer =
+        control::ask(config.file.admin.0, request, PURGE_PATIENCE).await.context("cannot purge")?;
+    let Purged { removed, agents } =
+        serde_json::from_slice(&answer).context("that is no ISP node's answer")?;
+    let plural = |count| if count == 1 { "" } else { "s" };
+    println!(
+        "removed {removed} object{} here and told {agents} router{}; the others are told when they connect",
+        plural(removed),
+        plural(agents)
+    );
     Ok(())
 }

@@ -5,6 +5,7 @@ pub mod cli;
 pub mod config;
 mod links;
 mod lookup;
+mod manual;
 mod node;
 mod purges;
 mod roster;

@@ -1,5 +1,8 @@
 //! The node's status.
 
+pub(crate) mod page;
+mod plot;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use hearth_overlay::PeerId;
 use hearth_overlay::address::IspAddress;
 use hearth_overlay::grant::{Grant, GrantKey};
-use hearth_overlay::link::{Incoming, Kind, Link};
+use hearth_overlay::link::{Endpoint, Incoming, Kind, Link};
 use hearth_overlay::message::{ToAgent, ToTracker};
 use hearth_store::{Change, SliceId};
 use hearth_web::origin::OriginClient;
@@ -139,7 +139,7 @@ pub(crate) async fn stay_connected(agent: Arc<Agent>) {
     let (mut pause, mut logged) = (FIRST_PAUSE, Vec::new());
     loop {
         for node in nodes {
-            let reason = match dial(&agent, node).await {
+            let reason = match dial(&agent.endpoint, node).await {
                 Err(error) => error.to_string(),
                 Ok((link, incoming)) => {
                     *isp.address.lock() = Some(link.address.ip());
@@ -163,10 +163,13 @@ pub(crate) async fn stay_connected(agent: Arc<Agent>) {
     }
 }
 
-pub(crate) async fn dial(agent: &Agent, node: &IspAddress) -> std::io::Result<(Link, Incoming)> {
+pub(crate) async fn dial(
+    endpoint: &Endpoint,
+    node: &IspAddress,
+) -> std::io::Result<(Link, Incoming)> {
     let mut outcome = Err(std::io::Error::other("its name has no address"));
     for address in node.resolve().await?.into_iter().take(4) {
-        outcome = agent.endpoint.dial(address, node.peer, Kind::Isp).await;
+        outcome = endpoint.dial(address, node.peer, Kind::Isp).await;
         if outcome.is_ok() {
             break;
         }
