@@ -30,7 +30,9 @@ impl Demand {
         // A young tracker has not yet seen a full time constant of requests.
         let observed =
             MEMORY_SECONDS * (1.0 - (-now.as_secs_f32().max(60.0) / MEMORY_SECONDS).exp());
-        self.faded(now) / observed * 3600.0
+        // A cold miss is never counted, having no id yet, but the copy shows that it happened.
+        let requests = if self.requests == 0.0 { 1.0 } else { self.faded(now) };
+        requests / observed * 3600.0
     }
 
     pub fn copies_needed(&self, uplink: Rate, now: Moment) -> u32 {
