@@ -60,7 +60,7 @@ pub fn block_on<T>(
     };
     let threads = threads.max(1);
     let runtime =
-        builder.worker_threads(threads).max_blocking_threads(6 * threads).enable_all().build()?;
+        builder.worker_threads(threads).max_blocking_threads(8 * threads).enable_all().build()?;
     let outcome = runtime.block_on(main);
     // A thread stuck on a dead disk must not keep the process alive.
     runtime.shutdown_timeout(Duration::from_millis(500));

@@ -13,6 +13,7 @@ use http::{HeaderMap, HeaderValue, Method, StatusCode};
 use super::{Cache, Request};
 use crate::Failure;
 use crate::body::{prepended, read_until};
+use crate::catalog::Catalog;
 use crate::daemon::blocking;
 use crate::origin::Target;
 use crate::rules::freshness::{Defaults, judge, version_of};
@@ -170,7 +171,7 @@ impl Cache {
             }
             Answerer::Origin { .. } => {
                 let live = fetched.manifest.as_ref().map(|manifest| manifest.live != Some(false));
-                let defaults = defaults(request, &reply.headers, live);
+                let defaults = defaults(&self.catalog, request, &reply.headers, live);
                 let freshness =
                     judge(&request.headers, &reply.headers, defaults, self.clock.trusted_ms())?;
                 // With no validator, nothing says that two replies are the same version.
@@ -255,7 +256,12 @@ fn shareable<V: From<Vec<u8>> + AsRef<[u8]>>(
 }
 
 /// What applies where the origin states nothing. `live_manifest` is `None` for all but manifests.
-fn defaults(request: &Request, reply: &HeaderMap, live_manifest: Option<bool>) -> Defaults {
+fn defaults(
+    catalog: &Catalog,
+    request: &Request,
+    reply: &HeaderMap,
+    live_manifest: Option<bool>,
+) -> Defaults {
     let spec = &request.target.origin.spec;
     let content_type = text(reply, CONTENT_TYPE).unwrap_or_default();
     let document = ["html", "json", "xml"].iter().any(|kind| content_type.contains(kind));
@@ -268,6 +274,8 @@ fn defaults(request: &Request, reply: &HeaderMap, live_manifest: Option<bool>) -
         {
             0
         }
+        // Just off either end of the playlist.
+        (None, None) if catalog.is_beside_live(&request.target) => spec.live_segment_ttl_ms,
         (None, _) => spec.segment_ttl_ms,
     };
     Defaults { lifetime_ms, stale_if_error_ms: spec.stale_if_error_ms }

@@ -147,7 +147,7 @@ impl Fill {
         match state.data {
             Data::Open(_) => state.fed,
             Data::Complete(_) => true,
-            Data::Stored(id) => self.cache.store.contains(id),
+            Data::Stored(_) => false,
         }
     }
 
@@ -386,8 +386,7 @@ impl Feed {
             state => state.length.unwrap_or(SLICE_BYTES).div_ceil(1024) as u32,
         };
         let cache = &self.fill.cache;
-        let scarce = cache.buffers.available_permits() << 10 < cache.profile.buffer_bytes / 2;
-        if scarce && self.fill.provenance.ahead && self.fill.waiting.borrow().is_empty() {
+        if self.fill.provenance.ahead && self.should_give_way() {
             return Err(Failure::Overloaded);
         }
         let memory =
@@ -396,6 +395,11 @@ impl Feed {
         self.fill.state.lock().memory =
             Some(memory.ok().and_then(Result::ok).ok_or(Failure::Overloaded)?);
         Ok(())
+    }
+
+    /// Whether its memory is better spent on a slice that somebody waits for.
+    pub(super) fn should_give_way(&self) -> bool {
+        self.fill.cache.is_short_of_memory() && self.fill.waiting.borrow().is_empty()
     }
 
     pub(super) fn has_failed(&self) -> bool {

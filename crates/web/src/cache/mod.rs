@@ -5,6 +5,7 @@
 //! which any number of readers follow while one [`Feed`] writes it: from neighbours, or from a run
 //! of slices that streams from upstream.
 
+mod disk;
 mod fetch;
 mod fill;
 mod object;
@@ -25,7 +26,7 @@ use async_trait::async_trait;
 pub(crate) use fetch::{Fetched, ManifestBody};
 pub use fill::{Feed, Fill, Waiting};
 use hearth_policy::SLICE_BYTES;
-use hearth_store::{Purge, Record, SliceId, Store};
+use hearth_store::{Health, Purge, Record, SliceId, Store, Usage};
 use http::HeaderName;
 use lru::LruCache;
 pub use object::Object;
@@ -126,6 +127,7 @@ pub struct Cache {
     /// Its counters.
     pub counters: Counters,
     pub(crate) profile: Profile,
+    disk: disk::Disk,
     upstream: Arc<dyn Upstream>,
     neighbours: OnceLock<Box<dyn Neighbours>>,
     /// One permit a KiB.
@@ -150,6 +152,7 @@ impl Cache {
         }
         let entries = profile.table_entries;
         Arc::new(Self {
+            disk: disk::Disk::new(store.clone()),
             store,
             origins: Origins::default(),
             catalog: Catalog::new(profile.catalog_bytes),
@@ -170,6 +173,16 @@ impl Cache {
                 unplayed: table(entries),
             }),
         })
+    }
+
+    /// How full the store is, and whether its disk works.
+    pub fn usage(&self) -> Usage {
+        let usage = self.store.usage();
+        if self.disk.is_hung() {
+            Usage { health: Health::Failed("it does not answer".into()), ..usage }
+        } else {
+            usage
+        }
     }
 
     /// Lets the cache fill itself from neighbours.
@@ -214,19 +227,16 @@ impl Cache {
         // Holding all the buffers means that every finished slice has been written.
         let all = self.buffers.acquire_many((self.profile.buffer_bytes >> 10) as u32);
         let _ = tokio::time::timeout(Duration::from_millis(300), all).await;
-        self.on_store(Store::save).await;
+        self.disk.write(Store::save).await;
     }
 
     async fn locate(&self, request: &Arc<Request>, index: u32, ahead: bool) -> Option<Located> {
         self.neighbours.get()?.locate(request, index, ahead).await
     }
 
-    async fn on_store<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Store) -> T + Send + 'static,
-    ) -> Option<T> {
-        let store = self.store.clone();
-        blocking(move || work(&store)).await
+    /// Whether less than half of the memory for slices is free.
+    fn is_short_of_memory(&self) -> bool {
+        self.buffers.available_permits() << 10 < self.profile.buffer_bytes / 2
     }
 }
 

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hearth_policy::GROUP_BYTES;
-use hearth_store::{GroupHashes, Record, SliceId, SliceName};
+use hearth_store::{GroupHashes, Record, SliceId, SliceName, Store};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::run::RunState;
-use super::{Cache, Feed, Fill, table_key};
-use crate::rules::freshness::{has_validator, same_version};
+use super::{Cache, Feed, Fill, slice_start, table_key};
+use crate::daemon::blocking;
+use crate::rules::freshness::{age_ms, has_validator, same_version};
 use crate::rules::headers::{variant_key, varies_on};
 
 /// Slices that could not be stored are kept in memory for this many, since runs go ahead of readers.
@@ -22,15 +23,17 @@ const KEPT_UNSTORED: usize = 2;
 /// Manifests that go stale sooner than this stay in memory, and spare the disk.
 const FLEETING: Duration = Duration::from_secs(10);
 
+/// A segment that is sent while it is being encoded is complete within this.
+const LONGEST_SEGMENT: Duration = Duration::from_secs(12);
+
 #[derive(Default)]
 pub(super) struct Slices {
     fills: HashMap<u32, Weak<Fill>>,
     kept: VecDeque<Arc<Fill>>,
     /// The latest ids, which a reader may have missed in the store by a moment.
     recent_ids: VecDeque<(u32, SliceId)>,
-    /// The first group of the first slice completed, by its slice's number. It stands in for a
-    /// validator while that slice is not yet, or no longer, on disk.
-    pub sample: Option<(u32, GroupHashes)>,
+    /// The offset and hash of the last group of the latest slice. It stands in for a validator.
+    pub sample: Option<(u64, GroupHashes)>,
     pub runs: Vec<Arc<RunState>>,
 }
 
@@ -66,29 +69,44 @@ impl Object {
         self.progress.send_replace(());
     }
 
-    /// Retires it and removes it from the store, unless another version has taken its place there.
+    /// Retires it and removes it from the store, unless another has taken its place.
     pub(crate) async fn discard(&self) {
         self.retire();
+        if !self.is_listed(&self.cache.objects.lock()) {
+            return;
+        }
         let (key, version) = (self.key.clone(), self.record().head.version);
-        let remove = move |store: &hearth_store::Store| {
+        let remove = move |store: &Store| {
             if store.record(&key).is_some_and(|stored| stored.head.version == version) {
                 store.remove(&key);
             }
         };
-        self.cache.on_store(remove).await;
+        self.cache.disk.write(remove).await;
     }
 
-    /// Waits for an origin that sent no length to finish; `None` if it does not.
+    fn is_listed(&self, objects: &HashMap<String, Weak<Object>>) -> bool {
+        objects.get(&self.key).is_some_and(|entry| std::ptr::eq(entry.as_ptr(), self))
+    }
+
+    /// Reads a body that states no length to its end; `None` if it fails, or has no room here.
     pub(crate) async fn length(&self) -> Option<u64> {
-        let mut progress = self.progress.subscribe();
+        let (mut progress, room) = (self.progress.subscribe(), self.cache.room_for_unasked());
         loop {
-            let running = !self.slices.lock().runs.is_empty();
+            let coming = self.slices.lock().runs.iter().any(|run| run.go_on_to(room));
             let length = self.record().head.length;
-            if length.is_some() || !running {
+            if length.is_some() || !coming {
                 return length;
             }
             progress.changed().await.ok()?;
         }
+    }
+
+    /// Whether it has been arriving for so long without a length that it must be an endless
+    /// stream, which a new viewer wants from now and not from its start.
+    pub(super) fn is_endless(&self) -> bool {
+        let record = self.record();
+        let age = Duration::from_millis(age_ms(&record, self.cache.clock.now_ms()));
+        record.head.length.is_none() && !has_validator(&record.head) && age > LONGEST_SEGMENT
     }
 
     pub(super) fn set_length(&self, length: u64) {
@@ -96,10 +114,20 @@ impl Object {
         self.progress.send_replace(());
     }
 
-    pub(super) async fn save_record(&self) {
-        let (key, record) = (self.key.clone(), self.record());
-        if !self.is_retired() && self.lifetime_in_memory().is_none() {
-            self.cache.on_store(move |store| store.put_record(&key, &record)).await;
+    /// Writes to the store in the background, unless it is retired by then.
+    fn write_behind(self: &Arc<Self>, work: impl FnOnce(&Self, &Store) + Send + 'static) {
+        let (cache, object) = (self.cache.clone(), self.clone());
+        let unless_retired = move |store: &Store| {
+            if !object.is_retired() {
+                work(&object, store);
+            }
+        };
+        tokio::spawn(async move { cache.disk.write(unless_retired).await });
+    }
+
+    pub(super) fn save_record(self: &Arc<Self>) {
+        if self.lifetime_in_memory().is_none() {
+            self.write_behind(|object, store| store.put_record(&object.key, &object.record()));
         }
     }
 
@@ -118,7 +146,8 @@ impl Object {
             Some(id) => Some(id),
             None => {
                 self.cache
-                    .on_store(move |store| store.slice_id(SliceName { key: &key, index }, version))
+                    .disk
+                    .read(move |store| store.slice_id(SliceName { key: &key, index }, version))
                     .await?
             }
         }
@@ -131,12 +160,11 @@ impl Object {
     }
 
     /// Says that the slice held as `id` stands at `index` of this version.
-    pub(super) async fn link(&self, index: u32, id: SliceId) {
+    pub(super) fn link(self: &Arc<Self>, index: u32, id: SliceId) {
         self.note_id(index, id);
-        let (key, record) = (self.key.clone(), self.record());
-        self.cache
-            .on_store(move |store| store.link(SliceName { key: &key, index }, &record, id))
-            .await;
+        self.write_behind(move |object, store| {
+            store.link(object.name(index), &object.record(), id)
+        });
     }
 
     fn note_id(&self, index: u32, id: SliceId) {
@@ -147,11 +175,26 @@ impl Object {
 
     /// The right to write a slice; `None` if it is supplied already. A part-filled one is carried on.
     pub(super) fn claim(self: &Arc<Self>, index: u32, ahead: bool) -> Option<Feed> {
+        self.claim_unless(index, ahead, |id| self.cache.store.contains(id))
+    }
+
+    /// The same for a slice that the store holds but cannot read at present.
+    pub(super) fn claim_unreadable(self: &Arc<Self>, index: u32) -> Option<Feed> {
+        self.claim_unless(index, false, |_| false)
+    }
+
+    fn claim_unless(
+        self: &Arc<Self>,
+        index: u32,
+        ahead: bool,
+        is_stored: impl Fn(SliceId) -> bool,
+    ) -> Option<Feed> {
         let mut slices = self.slices.lock();
         let earlier = slices.fills.get(&index).and_then(Weak::upgrade);
-        let just_stored =
-            slices.recent_ids.iter().any(|&(at, id)| at == index && self.cache.store.contains(id));
-        if just_stored || earlier.as_ref().is_some_and(|fill| fill.is_supplied()) {
+        // In this order: a slice gets its id before it stops counting as supplied.
+        if earlier.as_ref().is_some_and(|fill| fill.is_supplied())
+            || slices.recent_ids.iter().any(|&(at, id)| at == index && is_stored(id))
+        {
             return None;
         }
         let length = self.record().head.slice_length(index);
@@ -166,9 +209,11 @@ impl Object {
     /// Hashes and stores a complete slice, in the background.
     pub(super) fn commit(self: &Arc<Self>, fill: Arc<Fill>, bytes: Bytes) {
         let Ok(runtime) = tokio::runtime::Handle::try_current() else { return };
-        if !has_validator(&self.record().head) {
-            let group = &bytes[..bytes.len().min(GROUP_BYTES)];
-            self.slices.lock().sample.get_or_insert_with(|| (fill.index, GroupHashes::of(group)));
+        if !has_validator(&self.record().head)
+            && let Some(group) = bytes.chunks(GROUP_BYTES).last()
+        {
+            let offset = slice_start(fill.index) + (bytes.len() - group.len()) as u64;
+            self.slices.lock().sample = Some((offset, GroupHashes::of(group)));
         }
         let object = self.clone();
         if let Some(lifetime) = self.lifetime_in_memory() {
@@ -180,8 +225,8 @@ impl Object {
             });
             return;
         }
-        runtime.spawn_blocking(move || {
-            let stored = object.store(&fill, &bytes);
+        runtime.spawn(async move {
+            let stored = object.hash_and_store(&fill, bytes).await;
             if stored.is_none() {
                 object.keep(&fill);
             }
@@ -189,26 +234,36 @@ impl Object {
         });
     }
 
-    fn store(&self, fill: &Fill, bytes: &[u8]) -> Option<SliceId> {
-        let (store, name, record) = (&self.cache.store, self.name(fill.index), self.record());
-        let hashes = Arc::new(GroupHashes::of(bytes));
-        let id = hashes.id(name);
+    async fn hash_and_store(self: &Arc<Self>, fill: &Arc<Fill>, bytes: Bytes) -> Option<SliceId> {
+        let (index, body) = (fill.index, bytes.clone());
+        let hashes = Arc::new(blocking(move || GroupHashes::of(&body)).await?);
+        let id = hashes.id(self.name(index));
+        let promised = match fill.expected.get() {
+            None => self.slice_id(index).await,
+            expected => expected.copied(),
+        };
+        if promised.is_some_and(|promised| promised != id) {
+            // The origin changed the bytes under the same validators, so no other slice can be trusted.
+            self.discard().await;
+        }
         if self.is_retired() {
             return None;
         }
-        let promised =
-            fill.expected.get().copied().or_else(|| store.slice_id(name, record.head.version));
-        if promised.is_some_and(|promised| promised != id) {
-            // The origin changed the bytes under the same validators, so no other slice can be trusted.
-            self.retire();
-            store.remove(&self.key);
-            return None;
-        }
         self.cache.tables.lock().unplayed.put(id, fill.provenance.clone());
-        let stored = store.put(name, &record, &hashes, bytes);
-        self.note_id(fill.index, id);
-        fill.set_hashed(hashes);
-        stored.then_some(id)
+        self.note_id(index, id);
+        fill.set_hashed(hashes.clone());
+        let object = self.clone();
+        let put = move |store: &Store| {
+            !object.is_retired() && store.put(object.name(index), &object.record(), &hashes, &bytes)
+        };
+        self.cache.disk.write(put).await?.then_some(id)
+    }
+
+    /// Frees the unstored slice that a reader has finished.
+    pub(super) fn release(&self, index: u32) {
+        if !self.record().head.manifest {
+            self.slices.lock().kept.retain(|fill| fill.index != index);
+        }
     }
 
     fn keep(&self, fill: &Arc<Fill>) {
@@ -230,7 +285,7 @@ impl Object {
 impl Drop for Object {
     fn drop(&mut self) {
         let mut objects = self.cache.objects.lock();
-        if objects.get(&self.key).is_some_and(|entry| std::ptr::eq(entry.as_ptr(), self)) {
+        if self.is_listed(&objects) {
             objects.remove(&self.key);
         }
     }
@@ -254,7 +309,7 @@ impl Cache {
             return (running || object.record().head.length.is_some()).then(|| object.clone());
         }
         let wanted = key.to_owned();
-        let record = self.on_store(move |store| store.record(&wanted)).await??;
+        let record = self.disk.read(move |store| store.record(&wanted)).await??;
         let withdrawn =
             in_use.is_some_and(|retired| retired.record().head.version == record.head.version);
         (record.head.length.is_some() && !withdrawn).then(|| self.install(key, record, false))
@@ -280,7 +335,7 @@ impl Cache {
                     head: hearth_store::Head { length, ..record.head },
                     ..record
                 });
-                object.save_record().await;
+                object.save_record();
                 object
             }
             earlier => {

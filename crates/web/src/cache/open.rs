@@ -115,6 +115,9 @@ impl Cache {
         let mut waited = false;
         loop {
             if let Some(object) = self.fresh(request).await {
+                if object.is_endless() && request.continues().is_none() {
+                    return Ok(Opened::Bypass);
+                }
                 return self.admit(request, object, Basis::Fresh).await;
             }
             if request.directives.only_if_cached {
@@ -278,8 +281,10 @@ impl Cache {
             && !request.target.is_guarded();
         if let Some(object) = earlier {
             let head = &object.record().head;
-            // A full answer to a condition says that the bytes changed, even under the same date.
-            let dated = head.header("etag").is_none_or(|tag| tag.starts_with(b"W/"));
+            // A segment can change within the second that a date names. A large file is left to
+            // its validators, or an origin that ignores conditions would cut its viewers off.
+            let dated = head.header("etag").is_none_or(|tag| tag.starts_with(b"W/"))
+                && head.slice_length(1) == Some(0);
             let reused = record.as_ref().is_some_and(|record| record.head.version == head.version);
             if gone || reused && conditional && from_origin && dated {
                 object.discard().await;

@@ -114,7 +114,8 @@ impl Reader {
             let wanted = within(self.bytes.start)..within(self.end());
             let Some(current) = self.current.as_ref().filter(|current| current.index == index)
             else {
-                if self.current.take().is_some() {
+                if let Some(finished) = self.current.take() {
+                    self.object.release(finished.index);
                     self.entered = (Instant::now(), 0, 0);
                 }
                 self.enter(index, &wanted).await?;
@@ -135,7 +136,8 @@ impl Reader {
                 Read::Stored(id) => match self
                     .object
                     .cache
-                    .on_store(move |store| store.open_slice(id))
+                    .disk
+                    .read(move |store| store.open_slice(id))
                     .await
                     .flatten()
                 {
@@ -215,7 +217,7 @@ impl Reader {
         let first = wanted.start / GROUP_BYTES;
         let end = wanted.end.min(first * GROUP_BYTES + 2 * READ_BYTES);
         let groups = first as u32..end.div_ceil(GROUP_BYTES) as u32;
-        let bytes = self.object.cache.on_store(move |store| store.read(&file, groups)).await??;
+        let bytes = self.object.cache.disk.read(move |store| store.read(&file, groups)).await??;
         let part = wanted.start % GROUP_BYTES..end - first * GROUP_BYTES;
         (part.end <= bytes.len()).then(|| bytes.slice(part))
     }

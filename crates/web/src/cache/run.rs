@@ -3,14 +3,14 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hearth_policy::SLICE_BYTES;
 use http::StatusCode;
 use tokio::sync::watch;
 
-use super::{Feed, Fill, Object, slice_of, slice_start};
+use super::{Cache, Feed, Fill, Object, slice_of, slice_start};
 use crate::Failure;
 use crate::body::{Body, next_chunk};
 use crate::rules::range::Extent;
@@ -20,6 +20,9 @@ use crate::upstream::Reply;
 /// How long a run waits for a reader to want its next slice; longer if it could not be resumed.
 const LINGER: Duration = Duration::from_secs(10);
 const LINGER_UNRESUMABLE: Duration = Duration::from_secs(120);
+
+/// A slice has its first reader within this, if it is to have one soon.
+const UNAWAITED: Duration = Duration::from_millis(200);
 
 /// A read of more slices than this is taken to go on to the end, and costs upstream one request.
 const SHORT_READ: u32 = 4;
@@ -50,9 +53,22 @@ impl RunState {
         self.next.load(Relaxed) == index && index < self.end && index <= *self.wanted.borrow()
     }
 
+    /// Lets it run up to slice `last`, and tells whether it has any of the way left to go.
+    pub fn go_on_to(&self, last: u32) -> bool {
+        self.want(last);
+        self.next.load(Relaxed) <= last.max(1)
+    }
+
     pub fn want(&self, index: u32) {
         self.wanted
             .send_if_modified(|wanted| std::mem::replace(wanted, index.max(*wanted)) < index);
+    }
+}
+
+impl Cache {
+    /// How many slices of one object may be read before any reader wants them.
+    pub(super) fn room_for_unasked(&self) -> u32 {
+        slice_of(self.store.usage().capacity / 2).min(MOST_UNASKED)
     }
 }
 
@@ -88,9 +104,10 @@ pub(super) fn start(
         }
         end => slice_of(end.unwrap_or(u64::MAX)),
     };
-    // What cannot be resumed is read to its end now, if the cache has the room.
-    let room = slice_of(object.cache.store.usage().capacity / 2).min(MOST_UNASKED);
-    let wanted = watch::Sender::new(slice_of(asked).max(if resumable { 0 } else { room }));
+    // A file that cannot be resumed is read to its end now. Without a length it may have no end.
+    let unasked =
+        if resumable || extent.length.is_none() { 0 } else { object.cache.room_for_unasked() };
+    let wanted = watch::Sender::new(slice_of(asked).max(unasked));
     let state = Arc::new(RunState { next: slice_of(extent.start).into(), end, resumable, wanted });
     object.slices.lock().runs.push(state.clone());
     let tier = reply.tier();
@@ -162,12 +179,12 @@ impl Run {
             }
             being_stored = feed.map(|feed| feed.fill.clone());
             if ended? {
-                self.object.save_record().await;
+                self.object.save_record();
                 return Ok(());
             }
         }
         if self.state.end == 0 {
-            self.object.save_record().await;
+            self.object.save_record();
         }
         // Reading the end lets the connection be used again.
         let _ = tokio::time::timeout(Duration::from_secs(1), next_chunk(&mut self.body)).await;
@@ -180,6 +197,7 @@ impl Run {
             feed.reserve().await?;
         }
         let length = self.object.record().head.slice_length(index);
+        let began = Instant::now();
         let (mut offset, most) = (0, length.unwrap_or(SLICE_BYTES));
         while offset < most {
             if self.left_over.is_empty() {
@@ -191,6 +209,10 @@ impl Run {
             }
             let piece = self.left_over.split_to(self.left_over.len().min(most - offset));
             if let Some(feed) = feed {
+                // After a seek, say. A reader that does come starts another run.
+                if self.state.resumable && began.elapsed() > UNAWAITED && feed.should_give_way() {
+                    return Err(Failure::Truncated);
+                }
                 feed.write(offset, &piece, self.tier)?;
             }
             offset += piece.len();

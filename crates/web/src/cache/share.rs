@@ -47,7 +47,8 @@ impl Shared {
                     let file = file.clone();
                     return self
                         .cache
-                        .on_store(move |store| store.read(&file, groups))
+                        .disk
+                        .read(move |store| store.read(&file, groups))
                         .await?
                         .filter(|bytes| !bytes.is_empty());
                 }
@@ -99,7 +100,7 @@ impl Cache {
     }
 
     async fn open_for_sharing(&self, id: SliceId) -> Option<SharedSource> {
-        let file = self.on_store(move |store| store.open_slice(id)).await??;
+        let file = self.disk.read(move |store| store.open_slice(id)).await??;
         Some(SharedSource::Disk(Arc::new(file)))
     }
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hearth_policy::GROUP_BYTES;
-use hearth_store::SliceFile;
+use hearth_store::{GroupHashes, SliceFile, SliceName};
 use http::Method;
 
 use super::{Cache, Feed, Fill, Located, Object, Request, Swarm, run, slice_of, slice_start};
@@ -40,18 +40,24 @@ impl Object {
             if let Some(fill) = self.supplied(index) {
                 return Ok(Source::Memory(fill));
             }
-            if let Some(file) = self.open_stored(index).await {
-                return Ok(Source::Disk(Arc::new(file)));
-            }
+            let held = self.slice_id(index).await.filter(|id| self.cache.store.contains(*id));
+            let file = match held {
+                Some(id) => self.cache.disk.read(move |store| store.open_slice(id)).await.flatten(),
+                None => None,
+            };
+            // Only now: what the store has under this version's number may be its successor's.
             if self.is_retired() {
                 return Err(Failure::Changed);
+            }
+            if let Some(file) = file {
+                return Ok(Source::Disk(Arc::new(file)));
             }
             if self.ask_of_run(index) {
                 waited_for_run = true;
                 let _ = progress.changed().await;
                 continue;
             }
-            if self.supplied(index).is_some() {
+            if self.supplied(index).is_some() || held.is_none() && self.has_slice(index).await {
                 continue;
             }
             // With no length and no validator, nothing could show that a second reply matches the first.
@@ -60,10 +66,18 @@ impl Object {
                 return Err(Failure::Truncated);
             }
             if let Some(id) = located.as_ref().and_then(|located| located.id)
+                && held.is_none()
                 && self.cache.store.contains(id)
             {
-                self.link(index, id).await;
-            } else if let Some(feed) = self.claim(index, false) {
+                self.link(index, id);
+                continue;
+            }
+            let feed = if held.is_some() {
+                self.claim_unreadable(index)
+            } else {
+                self.claim(index, false)
+            };
+            if let Some(feed) = feed {
                 let fill = feed.fill.clone();
                 tokio::spawn(supply(
                     feed,
@@ -74,11 +88,6 @@ impl Object {
                 return Ok(Source::Memory(fill));
             }
         }
-    }
-
-    async fn open_stored(&self, index: u32) -> Option<SliceFile> {
-        let id = self.slice_id(index).await.filter(|id| self.cache.store.contains(*id))?;
-        self.cache.on_store(move |store| store.open_slice(id)).await?
     }
 
     /// Tells a run that is about to reach `index` to go on, if there is one.
@@ -100,6 +109,7 @@ impl Object {
         located: Option<Located>,
     ) {
         if self.record().head.slice_length(index) == Some(0)
+            || self.cache.is_short_of_memory()
             || self.ask_of_run(index)
             || self.has_slice(index).await
         {
@@ -115,7 +125,7 @@ impl Object {
         };
         let Some(Located { id: Some(id), swarm, .. }) = located.filter(usable) else { return };
         if self.cache.store.contains(id) {
-            self.link(index, id).await;
+            self.link(index, id);
         } else if let Some(feed) = self.claim(index, true)
             && feed.reserve().await.is_ok()
         {
@@ -150,16 +160,30 @@ impl Object {
         (same && same_length).then_some(extent).ok_or(Failure::Changed)
     }
 
-    /// Without validators, only the bytes can show a change: one held group is fetched again.
-    async fn compare_a_held_group(&self, request: &Request) -> Result<(), Failure> {
+    /// Without validators only the bytes can show a change, so a known group is fetched again: the
+    /// one before slice `index` if possible, since that is where two versions would meet.
+    async fn compare_a_held_group(&self, request: &Request, index: u32) -> Result<(), Failure> {
         let (key, version) = (self.key.clone(), self.record().head.version);
-        let stored = self.cache.on_store(move |store| {
-            let (index, id) = store.any_slice(&key, version)?;
-            Some((index, store.open_slice(id)?.hashes().clone()))
+        let stored = self.cache.disk.read(move |store| {
+            let before = index.checked_sub(1).and_then(|index| {
+                Some((index, store.slice_id(SliceName { key: &key, index }, version)?))
+            });
+            let (index, id) = before
+                .filter(|(_, id)| store.contains(*id))
+                .or_else(|| store.any_slice(&key, version))?;
+            let file = store.open_slice(id)?;
+            let last = file.hashes().groups().checked_sub(1)?;
+            let offset = slice_start(index) + u64::from(last) * GROUP_BYTES as u64;
+            Some((offset, GroupHashes::of(&store.read(&file, last..last + 1)?)))
         });
-        let held = stored.await.flatten().or_else(|| self.slices.lock().sample.clone());
-        let Some((index, hashes)) = held else { return Ok(()) };
-        let (start, length) = (slice_start(index), hashes.group_length(0));
+        let sample = self.slices.lock().sample.clone();
+        let known = [sample, stored.await.flatten()].into_iter().flatten();
+        let Some((start, hashes)) =
+            known.min_by_key(|(offset, _)| offset.abs_diff(slice_start(index)))
+        else {
+            return Ok(());
+        };
+        let length = hashes.slice_length();
         let mut reply = self
             .cache
             .upstream
@@ -214,7 +238,7 @@ async fn supply(feed: Feed, request: Arc<Request>, end: u64, located: Option<Loc
         let vouched =
             matches!(&reply.from, Answerer::Isp(Some(isp)) if isp.head.version == head.version);
         if !vouched && !has_validator(head) {
-            object.compare_a_held_group(&request).await?;
+            object.compare_a_held_group(&request, index).await?;
         }
         Ok(Some((reply, extent)))
     };

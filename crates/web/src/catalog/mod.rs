@@ -219,6 +219,15 @@ impl Catalog {
         })
     }
 
+    /// Whether a live manifest lies in the folder of `target` or above it.
+    pub(crate) fn is_beside_live(&self, target: &Target) -> bool {
+        let above = |entry: &Entry| {
+            let path = entry.key.split('?').next().unwrap_or_default();
+            target.folder().starts_with(&path[..path.rfind('/').map_or(0, |slash| slash + 1)])
+        };
+        self.nearby(target).iter().any(|entry| entry.manifest.live && above(entry))
+    }
+
     /// The manifests in the folders at and above `target`, then in the most recent others.
     fn nearby(&self, target: &Target) -> Vec<Arc<Entry>> {
         let mut known = self.known.lock();

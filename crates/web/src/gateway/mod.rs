@@ -109,7 +109,7 @@ impl Gateway {
             uptime_seconds: self.started.elapsed().as_secs(),
             bytes: self.cache.counters.delivered.read(),
             uploaded: sent.isp + sent.origin,
-            cache: self.cache.store.usage().into(),
+            cache: self.cache.usage().into(),
             requests: self.requests.load(Relaxed),
             failed_requests: self.failed_requests.load(Relaxed),
             manifests_unreadable: self.manifests_unreadable.load(Relaxed),

@@ -12,6 +12,7 @@ use http_body_util::BodyExt;
 use url::Url;
 
 use super::Target;
+use crate::rules::freshness::Directives;
 use crate::rules::headers::{keep_end_to_end, set, text};
 use crate::upstream::{Answerer, Outbound, Reply, Upstream};
 use crate::{Failure, body};
@@ -145,12 +146,19 @@ impl OriginClient {
             };
             let redirects = matches!(reply.status.as_u16(), 301..=303 | 307 | 308);
             // A redirect that sets a cookie is the player's to follow, since it keeps the cookies.
-            let ours =
-                repeatable && redirects && !reply.headers.contains_key(http::header::SET_COOKIE);
+            // So is one that must not be reused, or whatever it leads to would be stored in its place.
+            let control = Directives::of(&reply.headers);
+            let personal = control.no_store
+                || control.no_cache
+                || control.private
+                || reply.headers.contains_key(http::header::SET_COOKIE);
+            let ours = repeatable && redirects && !personal;
             moved_to = origin
                 .relative(&next)
                 .filter(|_| ours)
-                .and_then(|rest| Target::new(origin.clone(), rest).ok());
+                .and_then(|rest| Target::new(origin.clone(), rest).ok())
+                // Where tokens are checked, a redirect to another object may be the refusal.
+                .filter(|next| !next.is_guarded() || next.key == request.target.key);
             if moved_to.is_none() {
                 set(&mut reply.headers, LOCATION, next.as_str());
                 return Ok(reply);
