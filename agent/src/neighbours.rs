@@ -1,6 +1,7 @@
 //! Links to other routers: few, inside the AS, and closed when idle.
 
 use std::collections::HashSet;
+use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -133,11 +134,15 @@ fn connect(
                 .iter()
                 .take(4)
                 .map(|address| Box::pin(agent.endpoint.dial(*address, peer, Kind::Neighbours)));
-            if !addresses.is_empty() {
-                if let Ok(((link, incoming), _)) = futures::future::select_ok(dials).await {
-                    keep(&agent, link, incoming);
-                }
-            } else if may_ask_for_a_call {
+            let dialled = if addresses.is_empty() { None } else { Some(futures::future::select_ok(dials).await) };
+            // Such as an IPv6 holder from a home that has only IPv4.
+            let no_route = |error: &io::Error| matches!(error.kind(), io::ErrorKind::NetworkUnreachable | io::ErrorKind::AddrNotAvailable);
+            let needs_a_call = match dialled {
+                Some(Ok(((link, incoming), _))) => return keep(&agent, link, incoming),
+                Some(Err(error)) => no_route(&error),
+                None => true,
+            };
+            if needs_a_call && may_ask_for_a_call {
                 let mut changed = neighbours.changed.subscribe();
                 agent.isp.tell(ToTracker::Introduce { holder: peer });
                 while neighbours.take(|link| link.peer == peer).is_none()

@@ -25,6 +25,7 @@ enum SharingState {
     NoIsp,
     NoCache,
     QuotaSpent,
+    QuotaUnsaved,
     Yielding,
 }
 
@@ -36,6 +37,7 @@ impl SharingState {
             Self::NoIsp => "The ISP node cannot be reached, so neighbours cannot find this router.",
             Self::NoCache => "There is no disk cache to share from.",
             Self::QuotaSpent => "This month's upload quota is used up.",
+            Self::QuotaUnsaved => "The quota used cannot be saved to disk, so nothing is uploaded.",
             Self::Yielding => "The household is using the uplink, so sharing has slowed down.",
         }
     }
@@ -120,6 +122,7 @@ fn snapshot(agent: &Agent) -> Status {
         (!standing.connected, SharingState::NoIsp),
         (common.cache.capacity == 0, SharingState::NoCache),
         (uploads.quota.is_spent(), SharingState::QuotaSpent),
+        (uploads.quota.is_unsaved(), SharingState::QuotaUnsaved),
         (uploads.is_yielding(), SharingState::Yielding),
     ];
     let state = reasons

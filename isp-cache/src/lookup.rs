@@ -43,10 +43,13 @@ pub(crate) async fn find(node: &Node, asker: &Member, lookup: Lookup) -> Option<
         bitrate,
         bytes: head.slice_length(lookup.index).unwrap_or_default() as u64,
         assisting: roster.swarms.is_assisting(&head.label.title, now),
-        repeat: lookup.repeat,
+        // Read-ahead asks again and again for what nobody holds, and the player then asks too.
+        repeat: lookup.repeat || lookup.ahead && roster.tracker.copies(id) == 0,
         avoid: &roster.numbers_of(&lookup.avoid),
     };
-    let choice = roster.tracker.lookup(asker.number, id, want, now);
+    let measured = lookup.measured.iter().take(256).filter_map(|(peer, rate)| Some((roster.by_peer(peer)?.number, *rate)));
+    let measured: Vec<_> = measured.collect();
+    let choice = roster.tracker.lookup_having_measured(asker.number, id, want, &measured, now);
     if !lookup.ahead || !choice.peers.is_empty() {
         roster.swarms.record(&head.label.title, &choice, theta, now);
         if lookup.will_share {

@@ -177,6 +177,11 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
 
     /// Counts a request and chooses its sources. An asker that has not joined counts as reachable.
     pub fn lookup(&mut self, asker: A, content: C, want: Want<A>, now: Moment) -> Choice<A> {
+        self.lookup_having_measured(asker, content, want, &[], now)
+    }
+
+    /// The same for an asker that has `measured` some holders below their claims. Its word counts for it alone.
+    pub fn lookup_having_measured(&mut self, asker: A, content: C, want: Want<A>, measured: &[(A, Rate)], now: Moment) -> Choice<A> {
         let theta = self.rules.theta.for_bitrate(want.bitrate);
         let need = Need { theta, bitrate: want.bitrate, assisting: want.assisting };
         let Some(swarm) = self.swarms.get_mut(&content) else {
@@ -203,9 +208,11 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
                 && (holder.reachable || home.is_none_or(|home| home.reachable))
                 && !want.avoid.contains(&peer);
             let others = holder.downloaders.iter().filter(|other| **other != asker).count();
+            let claimed = free_uplink(holder.uplink, others);
+            let measured = measured.iter().find(|(other, _)| *other == peer);
             usable.then(|| Offer {
                 peer,
-                rate: free_uplink(holder.uplink, others),
+                rate: measured.map_or(claimed, |(_, rate)| claimed.min(*rate)),
                 distance: home.map_or(0, |home| distance(home.address, holder.address)),
                 partial: place.is_some(),
             })

@@ -114,12 +114,12 @@ impl Job<'_> {
         let mut lacking = Vec::new();
         let mut looking: Option<BoxFuture<Option<Box<Found>>>> = None;
         let (mut refreshed, mut stranded) = (begun, false);
-        self.set_pace(waiting.borrow_and_update().first());
+        self.set_paces(&waiting.borrow_and_update());
         self.set_holders(&mut holders, &self.found.holders);
 
         while !self.feed.is_complete() {
             let awaited = !waiting.borrow().is_empty();
-            if !awaited && begun.elapsed() > LONGEST_UNAWAITED {
+            if !awaited && begun.elapsed() > LONGEST_UNAWAITED || self.feed.should_give_way() {
                 break;
             }
             if looking.is_none() && (stranded || refreshed.elapsed() > REFRESH) {
@@ -147,7 +147,7 @@ impl Job<'_> {
                     Action::Cancel(request) => cancels.remove(&request).iter().for_each(AbortHandle::abort),
                     Action::FindPeers(_) => stranded = true,
                 },
-                Ok(()) = waiting.changed() => self.set_pace(waiting.borrow_and_update().first()),
+                Ok(()) = waiting.changed() => self.set_paces(&waiting.borrow_and_update()),
                 Some((request, outcome)) = running.next() => {
                     cancels.remove(&request);
                     self.agent.downloads.board.lock().requests.remove(&request);
@@ -188,10 +188,10 @@ impl Job<'_> {
         self.tell(|scheduler, now| scheduler.set_peers(self.id, &offers, now));
     }
 
-    fn set_pace(&self, waiting: Option<&Arc<Waiting>>) {
+    fn set_paces(&self, waiting: &[Arc<Waiting>]) {
         let moment = |instant: Instant| instant.saturating_duration_since(self.agent.started);
         let (theta, bitrate) = (self.found.theta, self.found.bitrate);
-        let pace = waiting.map(|waiting| {
+        let paces = waiting.iter().map(|waiting| {
             let startup =
                 self.agent.settings().map(|settings| settings.startup).unwrap_or_default();
             let patience = waiting
@@ -202,7 +202,8 @@ impl Job<'_> {
                 patience.map(|patience| moment(waiting.playback.asked).saturating_add(patience));
             Pace { groups: waiting.groups.clone(), since: moment(waiting.since), theta, by }
         });
-        self.tell(|scheduler, now| scheduler.set_pace(self.id, pace, now));
+        let paces = paces.collect();
+        self.tell(|scheduler, now| scheduler.set_paces(self.id, paces, now));
     }
 
     fn blame(&self, peer: PeerId, fault: Fault) {

@@ -19,8 +19,8 @@ use tokio::sync::mpsc;
 
 use crate::agent::Agent;
 
-/// The most holders that a look-up asks to avoid.
-const MAX_AVOIDED: usize = 64;
+/// The most holders that a look-up names in each of its lists.
+const MAX_NAMED: usize = 64;
 
 #[derive(Default)]
 struct Board {
@@ -82,8 +82,12 @@ impl Neighbours for Locator {
 
 /// Asks the tracker, adding to `lookup` what follows from the request and the agent.
 async fn look_up(agent: &Agent, request: &Request, mut lookup: Lookup) -> Option<Box<Found>> {
-    lookup.avoid.extend(agent.downloads.board.lock().scheduler.shunned(agent.started.elapsed()));
-    lookup.avoid.truncate(MAX_AVOIDED);
+    {
+        let (scheduler, now) = (&agent.downloads.board.lock().scheduler, agent.started.elapsed());
+        lookup.avoid.extend(scheduler.shunned(now));
+        lookup.avoid.truncate(MAX_NAMED);
+        lookup.measured.extend(scheduler.overstating(now).take(MAX_NAMED));
+    }
     let lookup = Lookup {
         path: request.target.local_path(),
         headers: request.header_pairs(),

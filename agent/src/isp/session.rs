@@ -51,7 +51,6 @@ pub(super) enum End {
 struct Probes {
     gauge: QueueGauge,
     unanswered: VecDeque<Moment>,
-    last_heard: Instant,
 }
 
 /// Ends the session for everyone who uses it.
@@ -79,7 +78,6 @@ pub(super) async fn run(agent: &Arc<Agent>, link: &Link) -> End {
     let probes = Mutex::new(Probes {
         gauge: QueueGauge::default(),
         unanswered: VecDeque::new(),
-        last_heard: Instant::now(),
     });
     tokio::select! {
         Err(end) = read(agent, link, reader, &probes, purges) => end,
@@ -159,7 +157,6 @@ async fn read(
     let isp = &agent.isp;
     loop {
         let message = frame::receive(&mut reader, MAX_FROM_ISP).await.map_err(|_| CLOSED)?;
-        probes.lock().last_heard = Instant::now();
         match message {
             None | Some(ToAgent::Welcome { .. }) => {}
             Some(ToAgent::Refused { reason }) => return Err(End::Refused(reason)),
@@ -212,7 +209,9 @@ async fn beat(agent: &Agent, link: &Link, probes: &Mutex<Probes>) -> End {
             let mut probes = probes.lock();
             let waited =
                 probes.unanswered.front().map_or(Duration::ZERO, |sent| now.saturating_sub(*sent));
-            if waited > SILENCE && probes.last_heard.elapsed() > SILENCE {
+            // An answer may be stuck behind video, which says nothing of the node or the uplink.
+            let waited = waited.min(link.silence());
+            if waited > SILENCE {
                 return End::Broken("it stopped answering");
             }
             let delay = probes.gauge.queueing_delay().max(if waited > OVERDUE {

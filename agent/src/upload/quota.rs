@@ -1,7 +1,7 @@
 //! The monthly quota, saved ahead of its use.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use hearth_policy::GROUP_BYTES;
 use hearth_policy::quota::Usage;
@@ -10,14 +10,17 @@ use hearth_store::state_file;
 use hearth_web::daemon::blocking;
 use parking_lot::Mutex;
 
+/// How long sharing pauses after the count could not be saved.
+const RETRY: Duration = Duration::from_secs(60);
+
 pub(crate) struct Quota {
     pub limit: Option<u64>,
     path: PathBuf,
     used: Mutex<Usage>,
     /// What the file says. Held while writing it.
     saved: tokio::sync::Mutex<Usage>,
-    /// Whether the last save failed. A quota that cannot be kept allows nothing.
-    unsaved: AtomicBool,
+    /// When the last save failed, if it did.
+    failed: Mutex<Option<Instant>>,
 }
 
 impl Quota {
@@ -36,7 +39,7 @@ impl Quota {
             path,
             used: Mutex::new(used),
             saved: used.into(),
-            unsaved: AtomicBool::new(false),
+            failed: Mutex::new(None),
         }
     }
 
@@ -47,6 +50,11 @@ impl Quota {
     /// Whether too little is left to send a group.
     pub fn is_spent(&self) -> bool {
         self.limit.is_some_and(|limit| self.used().saturating_add(GROUP_BYTES as u64) > limit)
+    }
+
+    /// Whether the count cannot be saved. A quota that cannot be kept allows nothing.
+    pub fn is_unsaved(&self) -> bool {
+        self.failed.lock().is_some_and(|when| when.elapsed() < RETRY)
     }
 
     /// Takes the ISP's time, by which months begin.
@@ -85,7 +93,7 @@ impl Quota {
         let path = self.path.clone();
         let written = blocking(move || state_file::save(&path, &usage)).await;
         let failed = !matches!(written, Some(Ok(())));
-        if !self.unsaved.swap(failed, Relaxed)
+        if std::mem::replace(&mut *self.failed.lock(), failed.then(Instant::now)).is_none()
             && let Some(Err(error)) = written
         {
             tracing::warn!(%error, "cannot save the quota used, so nothing is uploaded");

@@ -10,6 +10,7 @@ pub mod grant;
 pub mod identity;
 pub mod link;
 pub mod message;
+mod socket;
 pub mod transfer;
 
 pub use libp2p::PeerId;

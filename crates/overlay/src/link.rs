@@ -17,8 +17,10 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::{TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
-use tokio_util::compat::{Compat, FuturesAsyncReadCompatExt, TokioAsyncReadCompatExt};
+use tokio_util::compat::{Compat, FuturesAsyncReadCompatExt};
 use tokio_util::sync::CancellationToken;
+
+use crate::socket::{LastHeard, Socket};
 
 const NOISE: &str = "/noise";
 const YAMUX: &str = "/yamux/1.0.0";
@@ -118,9 +120,8 @@ impl Endpoint {
             if let Some(&source) = self.sources.iter().find(reaches) {
                 socket.bind((source, 0).into())?;
             }
-            let socket = socket.connect(address).await?;
-            socket.set_nodelay(true)?;
-            let (_, plain) = dialer_select_proto(socket.compat(), [NOISE], Version::V1Lazy).await?;
+            let (socket, heard) = Socket::new(socket.connect(address).await?)?;
+            let (_, plain) = dialer_select_proto(socket, [NOISE], Version::V1Lazy).await?;
             let (found, secure) = self
                 .noise
                 .clone()
@@ -134,9 +135,7 @@ impl Endpoint {
             Ok(start(
                 yamux::Connection::new(secure, kind.yamux(), yamux::Mode::Client),
                 peer,
-                address,
-                kind,
-            ))
+                address, kind, heard))
         })
         .await?
     }
@@ -145,17 +144,15 @@ impl Endpoint {
     pub async fn accept(&self, socket: TcpStream, kind: Kind) -> io::Result<(Link, Incoming)> {
         timeout(HANDSHAKE_TIMEOUT, async {
             let address = socket.peer_addr()?;
-            socket.set_nodelay(true)?;
-            let (_, plain) = listener_select_proto(socket.compat(), [NOISE]).await?;
+            let (socket, heard) = Socket::new(socket)?;
+            let (_, plain) = listener_select_proto(socket, [NOISE]).await?;
             let (peer, secure) =
                 self.noise.clone().upgrade_inbound(plain, NOISE).await.map_err(io::Error::other)?;
             let (_, secure) = listener_select_proto(secure, [YAMUX]).await?;
             Ok(start(
                 yamux::Connection::new(secure, kind.yamux(), yamux::Mode::Server),
                 peer,
-                address,
-                kind,
-            ))
+                address, kind, heard))
         })
         .await?
     }
@@ -172,6 +169,7 @@ pub struct Link {
     pub address: SocketAddr,
     openings: mpsc::Sender<Opening>,
     permits: Arc<Semaphore>,
+    heard: Arc<LastHeard>,
     closed: CancellationToken,
 }
 
@@ -191,6 +189,11 @@ impl Link {
             .await
             .flatten()
             .ok_or(io::ErrorKind::NotConnected.into())
+    }
+
+    /// How long it is since anything arrived, on any stream.
+    pub fn silence(&self) -> Duration {
+        self.heard.elapsed()
     }
 
     /// Whether both are handles on one connection.
@@ -246,6 +249,7 @@ fn start<T>(
     peer: PeerId,
     address: SocketAddr,
     kind: Kind,
+    heard: Arc<LastHeard>,
 ) -> (Link, Incoming)
 where
     T: Read + Write + Unpin + Send + 'static,
@@ -284,7 +288,7 @@ where
     let incoming = Incoming { streams, _close_on_drop: closed.clone().drop_guard() };
     let address = SocketAddr::new(address.ip().to_canonical(), address.port());
     (
-        Link { peer, address, openings, permits: Arc::new(Semaphore::new(kind.streams())), closed },
+        Link { peer, address, openings, permits: Arc::new(Semaphore::new(kind.streams())), heard, closed },
         incoming,
     )
 }

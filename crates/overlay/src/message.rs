@@ -1,7 +1,8 @@
 //! The control protocol between an agent and the tracker.
 //!
 //! Routers upgrade late. Unknown messages and fields are skipped, so a later release may add both,
-//! giving each new field a default. Any other change needs a new protocol name.
+//! giving each new field a default. An unknown policy, eviction or assist reads as the default one,
+//! and a purge of an unknown scope purges everything. Any other change needs a new protocol name.
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use hearth_policy::origin::OriginSpec;
 use hearth_policy::spread::Advice;
 use hearth_policy::units::Rate;
 use hearth_policy::{Eviction, Policy};
-use hearth_store::{Head, Purge, SliceId};
+use hearth_store::{Head, Purge, SliceId, or_default};
 use libp2p::PeerId;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -77,6 +78,8 @@ pub struct Lookup {
     pub bitrate: Option<Rate>,
     /// Holders not to offer.
     pub avoid: Vec<PeerId>,
+    /// Holders that have delivered well under their claims, with what they did deliver.
+    pub measured: Vec<(PeerId, Rate)>,
     /// Whether no player waits for it yet.
     pub ahead: bool,
     /// Whether it asks again for a download under way.
@@ -118,8 +121,10 @@ pub struct Settings {
     /// Agents talk only to addresses in these.
     pub networks: Networks,
     /// How peers and the ISP share a download.
+    #[serde(deserialize_with = "or_default")]
     pub policy: Policy,
     /// The rule of agents that set none.
+    #[serde(deserialize_with = "or_default")]
     pub eviction: Eviction,
     /// How long a player with an empty buffer waits for peers.
     pub startup: Duration,
@@ -137,6 +142,7 @@ pub struct Found {
     /// Where to get it.
     pub holders: Vec<Holder>,
     /// The ISP's part.
+    #[serde(deserialize_with = "or_default")]
     pub assist: Assist,
     /// θ for this download.
     pub theta: Rate,
@@ -171,7 +177,7 @@ mod tests {
         let mut wire = Vec::new();
         for message in [
             cbor!({ "teleport" => { "to" => 3 } }),
-            cbor!({ "settings" => { "policy" => "single", "novelty" => [1, 2], "origins" => [{ "name" => "a", "new" => 1 }] } }),
+            cbor!({ "settings" => { "policy" => "single", "eviction" => "psychic", "novelty" => [1, 2], "origins" => [{ "name" => "a", "new" => 1 }] } }),
         ] {
             frame::send(&mut wire, &message.unwrap()).await.unwrap();
         }

@@ -38,12 +38,13 @@ pub fn free_uplink(uplink: Rate, open_uploads: usize) -> Rate {
 }
 
 /// The ISP's part in a download.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Assist {
     /// The peers offer enough.
     None,
     /// The ISP sends what the peers lack to θ.
+    #[default]
     TopUp,
     /// The ISP sends as fast as it can beside the peers.
     Full,

@@ -2,6 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+/// January 2020. An earlier date is a clock that has not been set.
+const EARLIEST_MONTH: u32 = 50 * 12;
+
 /// Bytes uploaded in one calendar month (UTC).
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Usage {
@@ -15,6 +18,9 @@ impl Usage {
     /// Moves to the month of a trusted Unix time.
     pub fn roll_to(&mut self, unix_seconds: u64) {
         let month = month_of(unix_seconds);
+        if month < EARLIEST_MONTH {
+            return;
+        }
         if month > self.month {
             self.bytes = 0;
         }
@@ -67,6 +73,8 @@ mod tests {
         assert_eq!(usage, Usage { month: 54 * 12 + 2, bytes: 0 });
         assert!(usage.spend(100, Some(100)));
         usage.roll_to(0);
+        usage.roll_to(MARCH_2024);
+        usage.roll_to(MARCH_2024 - 1);
         assert!(!usage.spend(1, Some(100)));
     }
 }

@@ -74,7 +74,10 @@ pub struct Uplink {
     window: Rate,
     /// The rate at which sharing alone last filled the link.
     knee: Option<Rate>,
-    /// The most that the link has been seen to carry, or that `auto` has used.
+    /// The largest window so far.
+    widest: Rate,
+    /// What the WAN is sending in all, and the most that it has: the link's rate, as far as is known.
+    total: Rate,
     capacity: Rate,
     household: Rate,
     updated: Moment,
@@ -90,7 +93,7 @@ impl Uplink {
             ceiling,
             window,
             knee: None,
-            capacity: window,
+            widest: window, total: Rate::ZERO, capacity: Rate::ZERO,
             household: Rate::ZERO,
             updated,
             last_cut,
@@ -113,7 +116,7 @@ impl Uplink {
 
     /// Whether sharing has given up most of its rate for the household's sake.
     pub fn is_yielding(&self) -> bool {
-        self.household_is_busy() && self.limit() < self.ceiling.unwrap_or(self.capacity).times(0.5)
+        self.household_is_busy() && self.limit() < self.widest.times(0.5)
     }
 
     /// Takes in a reading.
@@ -123,9 +126,9 @@ impl Uplink {
             // Headers on what we share, and acknowledgements of downloads, are not the household's.
             let other = sent.less(reading.shared.times(1.12)).less(received.times(0.05));
             let weight = 1.0 - (-elapsed / 0.4).exp();
-            self.household =
-                [self.household.times(1.0 - weight), other.times(weight)].into_iter().sum();
-            self.capacity = self.capacity.max(self.household);
+            let blend = |old: Rate, new: Rate| [old.times(1.0 - weight), new.times(weight)].into_iter().sum();
+            (self.household, self.total) = (blend(self.household, other), blend(self.total, sent));
+            self.capacity = self.capacity.max(self.total);
         }
         if reading.delay > TARGET_DELAY {
             self.cut(reading, now);
@@ -150,7 +153,7 @@ impl Uplink {
 
     fn grow(&mut self, shared: Rate, seconds: f64) {
         let in_use = shared > self.window.times(0.7);
-        let safe = self.knee.map_or(self.ceiling.unwrap_or(self.capacity), |knee| knee.times(0.8));
+        let safe = self.knee.map_or(self.widest, |knee| knee.times(0.8));
         // Quick up to what is known to be safe; past it slowly, and only while the rate is tried.
         let (per_second, most): (f64, _) = match self.knee {
             _ if self.window < safe => (2.5, Some(safe)),
@@ -162,7 +165,7 @@ impl Uplink {
         };
         let grown = self.window.times(per_second.powf(seconds.min(2.0)));
         self.window = most.map_or(grown, |most| grown.min(most));
-        self.capacity = self.capacity.max(self.window);
+        self.widest = self.widest.max(self.window);
     }
 
     fn household_is_busy(&self) -> bool {
@@ -238,6 +241,13 @@ mod tests {
         assert!(link.run(5, true).0 < 0.1 && link.uplink.is_yielding());
         link.run(3, false);
         assert!(link.run(5, false).0 > 0.85);
+    }
+
+    #[test]
+    fn too_high_a_limit_still_yields_behind_a_fair_queue() {
+        let mut link = Bottleneck::new(Some(LINK * 4.0));
+        link.run(3, true);
+        assert!(link.run(5, true).0 < 0.1);
     }
 
     #[test]

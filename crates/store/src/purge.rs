@@ -16,10 +16,18 @@ pub enum Scope {
     Prefix(String),
 }
 
+impl Default for Scope {
+    /// Everything, which is the safe reading of a scope that is not understood.
+    fn default() -> Self {
+        Self::Prefix(String::new())
+    }
+}
+
 /// A purge. It spares what was fetched after it, so applying it late or twice does no harm.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Purge {
     /// What it covers.
+    #[serde(deserialize_with = "crate::or_default")]
     pub scope: Scope,
     /// When it was ordered, in Unix milliseconds on the ISP node's clock.
     pub at_ms: i64,

@@ -11,7 +11,7 @@ async fn a_lying_peer_is_dropped_and_the_player_never_notices() {
         let origin = catalogue();
         let mut site = Site::start(&origin.url("/"), "theta = 0").await;
         get(&site.isp_url("/a.ts")).await;
-        Stranger::pose_as_holder(&site, "/a.ts", conduct).await;
+        Stranger::pose_as_holder_of(&site, &["/a.ts"], conduct).await;
         let viewer = site.add_agent("").await;
         fetch(&site, viewer, "/a.ts").await;
         let status = site.agents[viewer]
@@ -33,7 +33,7 @@ async fn a_peer_that_overstates_its_uplink_is_measured_and_topped_up() {
         let origin = catalogue();
         let mut site = Site::start(&origin.url("/"), &format!("policy = '{policy}'")).await;
         get(&site.isp_url("/a.ts")).await;
-        Stranger::pose_as_holder(&site, "/a.ts", Conduct::Trickle).await;
+        Stranger::pose_as_holder_of(&site, &["/a.ts"], Conduct::Trickle).await;
         let viewer = site.add_agent("").await;
         fetch(&site, viewer, "/a.ts").await;
         assert_eq!(count(&site.agents[viewer], "neighbours").await, 1, "{policy}");
@@ -118,4 +118,18 @@ async fn an_agent_that_has_never_met_its_isp_node_says_so() {
     assert!(get(&agent.url("/v/demo/a.ts")).await.text().contains("has not been reached"));
     site.isp.start().await.unwrap();
     agent.wait_healthy().await.unwrap();
+}
+
+#[tokio::test]
+async fn a_peer_that_overstates_does_not_keep_honest_holders_out() {
+    let origin = catalogue();
+    let mut site = Site::start(&origin.url("/"), "theta = '1mbit'").await;
+    add_holder(&mut site, "", "/a.ts").await;
+    fetch(&site, 0, "/b.ts").await;
+    wait_announced(&mut site, 0, 2).await;
+    Stranger::pose_as_holder_of(&site, &["/a.ts", "/b.ts"], Conduct::Trickle).await;
+    let viewer = site.add_agent("").await;
+    fetch(&site, viewer, "/a.ts").await;
+    fetch(&site, viewer, "/b.ts").await;
+    assert!(count(&site.agents[0], "uploaded").await > SEGMENT as u64 / 2);
 }

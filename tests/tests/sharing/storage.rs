@@ -203,3 +203,19 @@ async fn a_disk_that_goes_and_comes_back_is_used_again() {
         .unwrap();
     assert!(is_held(&site, 0, "/kept.ts").await);
 }
+
+#[tokio::test]
+async fn a_disk_that_hangs_only_stops_the_caching() {
+    let origin = catalogue();
+    let mut site = Site::with_agents(&origin.url("/"), "", 1).await;
+    // Opening a pipe that nobody reads never returns.
+    let pipe = site.agents[0].data_dir().join("cache/incoming");
+    assert!(std::process::Command::new("mkfifo").arg(pipe).status().unwrap().success());
+    for at in 0..20 {
+        fetch(&site, 0, &format!("/a/{at}.ts")).await;
+    }
+    site.agents[0].wait_for("notice", |status| status["cache"]["state"] == "failed").await.unwrap();
+    fetch(&site, 0, "/a/index.m3u8").await;
+    fetch(&site, 0, "/film-9000000.bin").await;
+    assert_eq!(site.agents[0].log().matches("slow to answer").count(), 1);
+}

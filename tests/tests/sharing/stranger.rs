@@ -26,6 +26,8 @@ pub enum Conduct {
     Trickle,
 }
 
+type Bodies = std::collections::HashMap<hearth_store::SliceId, Bytes>;
+
 pub struct Stranger {
     pub endpoint: Endpoint,
     control: Stream,
@@ -62,20 +64,20 @@ impl Stranger {
         }
     }
 
-    /// Claims the one slice of `path` at a huge uplink, and serves it badly until the test ends.
-    pub async fn pose_as_holder(site: &Site, path: &str, conduct: Conduct) {
+    /// Claims the one slice of each path at a huge uplink, and serves them badly until the test ends.
+    pub async fn pose_as_holder_of(site: &Site, paths: &[&str], conduct: Conduct) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (endpoint, address, body) =
-            (Self::endpoint(), listener.local_addr().unwrap(), body_of(path));
-        let id = GroupHashes::of(&body).id(SliceName { key: &format!("demo{path}"), index: 0 });
-        tokio::spawn(serve(endpoint.clone(), listener, body, conduct));
+        let (endpoint, address) = (Self::endpoint(), listener.local_addr().unwrap());
+        let id = |path| GroupHashes::of(&body_of(path)).id(SliceName { key: &format!("demo{path}"), index: 0 });
+        let bodies: Bodies = paths.iter().map(|path| (id(path), body_of(path))).collect();
+        tokio::spawn(serve(endpoint.clone(), listener, bodies.clone(), conduct));
         let (mut stranger, reachable) = Self::join(site, endpoint, vec![address]).await;
         assert!(reachable);
         stranger
             .tell(ToTracker::Offer { uplink: "10gbit".parse().unwrap(), downloaders: vec![] })
             .await;
-        stranger.tell(ToTracker::Announce(vec![id])).await;
-        stranger.look_up(path).await;
+        stranger.tell(ToTracker::Announce(bodies.into_keys().collect())).await;
+        stranger.look_up(paths[0]).await;
         tokio::spawn(async move {
             loop {
                 stranger.tell(ToTracker::Ping { sent: Duration::ZERO }).await;
@@ -93,24 +95,25 @@ impl Stranger {
     }
 }
 
-async fn serve(endpoint: Endpoint, listener: TcpListener, body: Bytes, conduct: Conduct) {
+async fn serve(endpoint: Endpoint, listener: TcpListener, bodies: Bodies, conduct: Conduct) {
     while let Ok((socket, _)) = listener.accept().await {
         let Ok((_, mut incoming)) = endpoint.accept(socket, Kind::Neighbours).await else {
             continue;
         };
-        let body = body.clone();
+        let bodies = bodies.clone();
         tokio::spawn(async move {
             while let Some(offered) = incoming.next().await {
                 if let Ok((_, stream)) = offered.accept(&[Protocol::Slice]).await {
-                    tokio::spawn(answer(stream, body.to_vec(), conduct));
+                    tokio::spawn(answer(stream, bodies.clone(), conduct));
                 }
             }
         });
     }
 }
 
-async fn answer(mut stream: Stream, mut body: Vec<u8>, conduct: Conduct) -> std::io::Result<()> {
+async fn answer(mut stream: Stream, bodies: Bodies, conduct: Conduct) -> std::io::Result<()> {
     let request: SliceRequest = frame::receive(&mut stream, MAX_MESSAGE).await?.unwrap();
+    let mut body = bodies[&request.id].to_vec();
     if conduct == Conduct::WrongHashes {
         body.reverse();
     }

@@ -114,3 +114,16 @@ async fn a_router_shares_a_slice_that_it_is_still_downloading() {
     let (uploaded_by_its_last_byte, ()) = tokio::join!(relays, joins_late);
     assert!(uploaded_by_its_last_byte > 200_000, "{uploaded_by_its_last_byte}");
 }
+
+#[tokio::test]
+async fn scrubbing_through_a_file_does_not_use_up_the_routers_memory() {
+    const FILM: &str = "/film-33000000.bin";
+    let origin = catalogue();
+    let mut site = site_with_holders(&origin, "", &["500kbit"], FILM).await;
+    let (viewer, film) = (site.add_agent("").await, body_of(FILM));
+    for start in (0..16).map(|slice| slice * SLICE) {
+        let range = start as u64..start as u64 + 40_000;
+        let reply = Client::default().get_range(&site.url(viewer, FILM), range).await.unwrap();
+        assert!(reply.body == film[start..start + 40_000], "{}", reply.status);
+    }
+}

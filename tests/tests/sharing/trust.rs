@@ -135,3 +135,18 @@ async fn logs_hold_no_url_token_or_subscriber_address() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_refusal_by_redirect_neither_admits_the_viewer_nor_is_stored_as_the_video() {
+    let origin = ScriptedOrigin::start(|asked| match (asked.path.as_str(), asked.param("token")) {
+        ("/sorry.ts", _) | (_, "good") => Answer::ok(body_of(&asked.path)).tagged(),
+        _ => Answer::status(302).header("location", "/sorry.ts"),
+    });
+    let site = Site::with_agents(&origin.url("/"), "origins.demo.token_params = ['token']", 1).await;
+    for url in [site.url(0, "/paid.ts"), site.isp_url("/paid.ts")] {
+        for _cold_then_warm in 0..2 {
+            assert_eq!(get(&format!("{url}?token=bad")).await.status, 302);
+            assert!(get(&format!("{url}?token=good")).await.body == body_of("/paid.ts"));
+        }
+    }
+}

@@ -38,7 +38,7 @@ impl<P: Copy + Ord> Scheduler<P> {
     pub(super) fn assign_to_peers(&mut self, now: Moment) {
         let mut jobs: Vec<JobId> = self.jobs.keys().copied().collect();
         jobs.sort_by_key(|id| {
-            self.jobs.get(id).map(|job| job.pace.as_ref().map_or((1, job.order), |p| (0, p.since)))
+            self.jobs.get(id).map(|job| job.paces.first().map_or((1, job.order), |pace| (0, pace.since)))
         });
         let mut peers: Vec<P> =
             self.jobs.values().flat_map(|job| job.peers.iter().copied()).collect();
@@ -165,7 +165,7 @@ fn run_in_time<P>(
 
 /// The groups of `uncovered` that the ISP must start on now to deliver them all in time.
 fn nearly_due<P>(job: &Job<P>, uncovered: u128, now: Moment) -> u128 {
-    let Some(pace) = &job.pace else { return 0 };
+    let Some(pace) = job.paces.first() else { return 0 };
     let rate = ISP_RATE.max(pace.theta.times(4.0));
     let pressed_within = |margin: Duration| {
         let mut arrival = now + ISP_LEAD + margin;

@@ -60,7 +60,8 @@ pub(super) struct Job<P> {
     pub bytes: u64,
     pub missing: u128,
     pub mode: Mode,
-    pub pace: Option<Pace>,
+    /// One for each waiting player.
+    pub paces: Vec<Pace>,
     /// Read-ahead is served in this order.
     pub order: Moment,
     pub peers: Vec<P>,
@@ -76,12 +77,15 @@ impl<P> Job<P> {
 
     /// The missing groups that a player waits for.
     pub fn awaited(&self) -> u128 {
-        self.pace.as_ref().map_or(0, |pace| self.missing & group_set(&pace.groups))
+        self.paces.iter().fold(0, |set, pace| set | self.missing & group_set(&pace.groups))
     }
 
     /// When `group` must have arrived, if ever.
     pub fn due(&self, group: u32) -> Option<Moment> {
-        let pace = self.pace.as_ref()?;
+        self.paces.iter().filter_map(|pace| self.due_at(pace, group)).min()
+    }
+
+    fn due_at(&self, pace: &Pace, group: u32) -> Option<Moment> {
         if pace.theta == Rate::ZERO || !pace.groups.contains(&group) {
             return None;
         }

@@ -92,7 +92,7 @@ impl<P: Copy + Ord> Scheduler<P> {
             bytes,
             missing,
             mode,
-            pace: None,
+            paces: Vec::new(),
             order,
             peers: Vec::new(),
             awaiting_peers: false,
@@ -120,18 +120,20 @@ impl<P: Copy + Ord> Scheduler<P> {
         job.awaiting_peers = false;
         job.peers.clear();
         for &(peer, claim) in offers {
-            if !self.peers.entry(peer).or_insert_with(|| Peer::new(claim, now)).is_shunned(now) {
+            let state = self.peers.entry(peer).or_insert_with(|| Peer::new(claim, now));
+            state.claim = state.claim.max(claim);
+            if !state.is_shunned(now) {
                 job.peers.push(peer);
             }
         }
     }
 
-    /// Says that a player waits for a job, or with `None` that it no longer does.
-    pub fn set_pace(&mut self, id: JobId, pace: Option<Pace>, now: Moment) {
+    /// Says which players wait for a job.
+    pub fn set_paces(&mut self, id: JobId, paces: Vec<Pace>, now: Moment) {
         self.account(now);
         let asked = self.asked(id, |_| true);
         let Some(job) = self.jobs.get_mut(&id) else { return };
-        job.pace = pace;
+        job.paces = paces;
         if job.awaited() & !asked == 0 {
             return;
         }
@@ -181,6 +183,12 @@ impl<P: Copy + Ord> Scheduler<P> {
     /// The peers that the tracker should not offer at present.
     pub fn shunned(&self, now: Moment) -> impl Iterator<Item = P> + '_ {
         self.peers.iter().filter(move |(_, peer)| peer.is_shunned(now)).map(|(id, _)| *id)
+    }
+
+    /// The peers that have lately delivered less than half of what they claimed, with what they did.
+    pub fn overstating(&self, now: Moment) -> impl Iterator<Item = (P, Rate)> + '_ {
+        let recent = self.peers.iter().filter(move |(_, peer)| !peer.is_forgettable(now));
+        recent.filter(|(_, peer)| peer.rate() < peer.claim.times(0.5)).map(|(id, peer)| (*id, peer.rate()))
     }
 
     /// Decides what to do at `now`. Call it after every event, and after [`Self::poll_again_in`].
@@ -236,6 +244,10 @@ impl<P: Copy + Ord> Scheduler<P> {
             self.actions.push(Action::Cancel(id));
         }
         for (job, peer) in laggards {
+            // A single source that is behind leaves no time to try another.
+            if let Some(job) = self.jobs.get_mut(&job).filter(|job| job.mode == Mode::Single && job.awaited() != 0) {
+                job.peers.clear();
+            }
             self.failed(job, peer, Fault::Gone, now);
         }
     }

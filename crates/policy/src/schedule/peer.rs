@@ -35,6 +35,8 @@ impl Fault {
 
 #[derive(Debug)]
 pub(super) struct Peer {
+    /// The most that it has claimed.
+    pub claim: Rate,
     meter: Meter,
     /// The last time that waiting for this peer was accounted for.
     accounted: Moment,
@@ -46,7 +48,7 @@ pub(super) struct Peer {
 impl Peer {
     pub fn new(claim: Rate, now: Moment) -> Self {
         let meter = Meter::claiming(claim);
-        Self { meter, accounted: now, silence: Duration::ZERO, shunned_until: Moment::ZERO }
+        Self { claim, meter, accounted: now, silence: Duration::ZERO, shunned_until: Moment::ZERO }
     }
 
     pub fn is_shunned(&self, now: Moment) -> bool {

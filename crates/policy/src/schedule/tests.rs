@@ -87,7 +87,7 @@ impl World {
         let since = self.now;
         let pace =
             Pace { groups: 0..32, since, theta: bitrates(theta), by: by.map(|by| since + by) };
-        self.scheduler.set_pace(JobId(job), Some(pace), since);
+        self.scheduler.set_paces(JobId(job), vec![pace], since);
         while self.scheduler.jobs[&JobId(job)].missing != 0 {
             self.step();
             assert!(self.now < since + Duration::from_secs(60), "the download hangs");
@@ -171,6 +171,25 @@ fn a_liar_is_shunned_in_every_job() {
     }
     assert_eq!((world.links[0].sent, world.isp_segments()), (0, 0.0));
     assert_eq!(world.scheduler.shunned(world.now).collect::<Vec<_>>(), [0]);
+}
+
+#[test]
+fn a_second_reader_of_a_slice_has_its_own_due_times() {
+    let mut world = World::new(&[(0.2, 0.2)]);
+    world.add(0, Mode::TopUp);
+    let pace = |groups| Pace { groups, since: Moment::ZERO, theta: bitrates(0.3), by: None };
+    world.scheduler.set_paces(JobId(0), vec![pace(0..28), pace(30..32)], world.now);
+    (0..1000).for_each(|_| world.step());
+    assert_eq!(world.scheduler.jobs[&JobId(0)].missing >> 28, 0b11);
+}
+
+#[test]
+fn an_overstating_peer_is_reported_with_its_true_rate() {
+    let mut world = World::new(&[(50.0, 0.5), (0.5, 0.5)]);
+    world.add(0, Mode::TopUp);
+    world.play(0, 0.0, None);
+    let reported: Vec<_> = world.scheduler.overstating(world.now).collect();
+    assert!(matches!(reported[..], [(0, rate)] if rate < bitrates(0.7)), "{reported:?}");
 }
 
 proptest::proptest! {

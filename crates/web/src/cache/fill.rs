@@ -20,6 +20,9 @@ const GROUPS: usize = SLICE_BYTES / GROUP_BYTES;
 /// How long a player's download waits for memory before it is refused.
 const BUFFER_PATIENCE: Duration = Duration::from_secs(10);
 
+/// A slice that was begun for a reader has it within this.
+const FIRST_READER: Duration = Duration::from_millis(200);
+
 /// The most that a reader takes at once, which bounds what a slow one holds.
 pub(super) const READ_BYTES: usize = 8 * GROUP_BYTES;
 
@@ -398,8 +401,10 @@ impl Feed {
     }
 
     /// Whether its memory is better spent on a slice that somebody waits for.
-    pub(super) fn should_give_way(&self) -> bool {
-        self.fill.cache.is_short_of_memory() && self.fill.waiting.borrow().is_empty()
+    pub fn should_give_way(&self) -> bool {
+        let provenance = &self.fill.provenance;
+        let reader_is_due = !provenance.ahead && provenance.begun.elapsed() < FIRST_READER;
+        self.fill.cache.is_short_of_memory() && !reader_is_due && self.fill.waiting.borrow().is_empty()
     }
 
     pub(super) fn has_failed(&self) -> bool {

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use hearth_policy::SLICE_BYTES;
@@ -20,9 +20,6 @@ use crate::upstream::Reply;
 /// How long a run waits for a reader to want its next slice; longer if it could not be resumed.
 const LINGER: Duration = Duration::from_secs(10);
 const LINGER_UNRESUMABLE: Duration = Duration::from_secs(120);
-
-/// A slice has its first reader within this, if it is to have one soon.
-const UNAWAITED: Duration = Duration::from_millis(200);
 
 /// A read of more slices than this is taken to go on to the end, and costs upstream one request.
 const SHORT_READ: u32 = 4;
@@ -197,7 +194,6 @@ impl Run {
             feed.reserve().await?;
         }
         let length = self.object.record().head.slice_length(index);
-        let began = Instant::now();
         let (mut offset, most) = (0, length.unwrap_or(SLICE_BYTES));
         while offset < most {
             if self.left_over.is_empty() {
@@ -210,7 +206,7 @@ impl Run {
             let piece = self.left_over.split_to(self.left_over.len().min(most - offset));
             if let Some(feed) = feed {
                 // After a seek, say. A reader that does come starts another run.
-                if self.state.resumable && began.elapsed() > UNAWAITED && feed.should_give_way() {
+                if self.state.resumable && feed.should_give_way() {
                     return Err(Failure::Truncated);
                 }
                 feed.write(offset, &piece, self.tier)?;
