@@ -134,9 +134,18 @@ fn connect(
                 .iter()
                 .take(4)
                 .map(|address| Box::pin(agent.endpoint.dial(*address, peer, Kind::Neighbours)));
-            let dialled = if addresses.is_empty() { None } else { Some(futures::future::select_ok(dials).await) };
+            let dialled = if addresses.is_empty() {
+                None
+            } else {
+                Some(futures::future::select_ok(dials).await)
+            };
             // Such as an IPv6 holder from a home that has only IPv4.
-            let no_route = |error: &io::Error| matches!(error.kind(), io::ErrorKind::NetworkUnreachable | io::ErrorKind::AddrNotAvailable);
+            let no_route = |error: &io::Error| {
+                matches!(
+                    error.kind(),
+                    io::ErrorKind::NetworkUnreachable | io::ErrorKind::AddrNotAvailable
+                )
+            };
             let needs_a_call = match dialled {
                 Some(Ok(((link, incoming), _))) => return keep(&agent, link, incoming),
                 Some(Err(error)) => no_route(&error),

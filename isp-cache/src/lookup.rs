@@ -47,7 +47,11 @@ pub(crate) async fn find(node: &Node, asker: &Member, lookup: Lookup) -> Option<
         repeat: lookup.repeat || lookup.ahead && roster.tracker.copies(id) == 0,
         avoid: &roster.numbers_of(&lookup.avoid),
     };
-    let measured = lookup.measured.iter().take(256).filter_map(|(peer, rate)| Some((roster.by_peer(peer)?.number, *rate)));
+    let measured = lookup
+        .measured
+        .iter()
+        .take(256)
+        .filter_map(|(peer, rate)| Some((roster.by_peer(peer)?.number, *rate)));
     let measured: Vec<_> = measured.collect();
     let choice = roster.tracker.lookup_having_measured(asker.number, id, want, &measured, now);
     if !lookup.ahead || !choice.peers.is_empty() {

@@ -181,7 +181,14 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
     }
 
     /// The same for an asker that has `measured` some holders below their claims. Its word counts for it alone.
-    pub fn lookup_having_measured(&mut self, asker: A, content: C, want: Want<A>, measured: &[(A, Rate)], now: Moment) -> Choice<A> {
+    pub fn lookup_having_measured(
+        &mut self,
+        asker: A,
+        content: C,
+        want: Want<A>,
+        measured: &[(A, Rate)],
+        now: Moment,
+    ) -> Choice<A> {
         let theta = self.rules.theta.for_bitrate(want.bitrate);
         let need = Need { theta, bitrate: want.bitrate, assisting: want.assisting };
         let Some(swarm) = self.swarms.get_mut(&content) else {
@@ -215,6 +222,7 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
                 rate: measured.map_or(claimed, |(_, rate)| claimed.min(*rate)),
                 distance: home.map_or(0, |home| distance(home.address, holder.address)),
                 partial: place.is_some(),
+                busy: others > 0,
             })
         });
         let offers = offers.collect();

@@ -75,10 +75,7 @@ pub(super) async fn run(agent: &Arc<Agent>, link: &Link) -> End {
     let _in_session = InSession(&agent.isp);
     let (reader, writer) = split(stream);
     let (purges, to_purge) = mpsc::channel(PURGE_QUEUE);
-    let probes = Mutex::new(Probes {
-        gauge: QueueGauge::default(),
-        unanswered: VecDeque::new(),
-    });
+    let probes = Mutex::new(Probes { gauge: QueueGauge::default(), unanswered: VecDeque::new() });
     tokio::select! {
         Err(end) = read(agent, link, reader, &probes, purges) => end,
         _ = write(agent, writer, queued) => CLOSED,

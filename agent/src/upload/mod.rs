@@ -76,7 +76,11 @@ impl Uploads {
 
     /// The rate at which it may upload now.
     pub fn limit(&self) -> Rate {
-        if self.enabled && !self.quota.is_spent() && !self.quota.is_unsaved() { self.uplink.lock().limit() } else { Rate::ZERO }
+        if self.enabled && !self.quota.is_spent() && !self.quota.is_unsaved() {
+            self.uplink.lock().limit()
+        } else {
+            Rate::ZERO
+        }
     }
 
     pub fn is_yielding(&self) -> bool {

@@ -34,13 +34,7 @@ impl Quota {
             })
         });
         let used = used.unwrap_or_default();
-        Self {
-            limit,
-            path,
-            used: Mutex::new(used),
-            saved: used.into(),
-            failed: Mutex::new(None),
-        }
+        Self { limit, path, used: Mutex::new(used), saved: used.into(), failed: Mutex::new(None) }
     }
 
     pub fn used(&self) -> u64 {

@@ -135,7 +135,10 @@ impl Endpoint {
             Ok(start(
                 yamux::Connection::new(secure, kind.yamux(), yamux::Mode::Client),
                 peer,
-                address, kind, heard))
+                address,
+                kind,
+                heard,
+            ))
         })
         .await?
     }
@@ -152,7 +155,10 @@ impl Endpoint {
             Ok(start(
                 yamux::Connection::new(secure, kind.yamux(), yamux::Mode::Server),
                 peer,
-                address, kind, heard))
+                address,
+                kind,
+                heard,
+            ))
         })
         .await?
     }
@@ -288,7 +294,14 @@ where
     let incoming = Incoming { streams, _close_on_drop: closed.clone().drop_guard() };
     let address = SocketAddr::new(address.ip().to_canonical(), address.port());
     (
-        Link { peer, address, openings, permits: Arc::new(Semaphore::new(kind.streams())), heard, closed },
+        Link {
+            peer,
+            address,
+            openings,
+            permits: Arc::new(Semaphore::new(kind.streams())),
+            heard,
+            closed,
+        },
         incoming,
     )
 }

@@ -19,6 +19,9 @@ const NEAR_SUFFICES: f64 = 1.25;
 /// Holders are added up to this much of the need; the surplus feeds start-up and read-ahead.
 const AMPLE: f64 = 3.0;
 
+/// In a crowd, a busy holder is shared only below this much of the need: it slows a whole chain.
+const CROWD_SUFFICES: f64 = 0.6;
+
 /// What one holder can give one more downloader.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Offer<P> {
@@ -30,6 +33,8 @@ pub struct Offer<P> {
     pub distance: u8,
     /// Whether it is itself still downloading the content.
     pub partial: bool,
+    /// Whether others are downloading from it.
+    pub busy: bool,
 }
 
 /// A holder's free uplink: an even share with the downloaders that it already has.
@@ -74,11 +79,21 @@ pub struct Need {
     pub assisting: bool,
 }
 
+impl Need {
+    /// What is sought from peers: θ, or good QoE if θ asks for less.
+    fn wanted(self) -> Rate {
+        self.theta.max(self.bitrate.times(2.0))
+    }
+}
+
 /// Applies `policy` to the holders' offers.
 pub fn choose<P>(policy: Policy, need: Need, mut offers: Vec<Offer<P>>) -> Choice<P> {
     offers.retain(|offer| offer.rate > Rate::ZERO);
     match policy {
         Policy::Single => keep_best(&mut offers, need.theta),
+        Policy::Swarm | Policy::Topup if offers.iter().any(|offer| offer.partial) => {
+            keep_chained(&mut offers, need)
+        }
         Policy::Swarm | Policy::Topup => keep_enough(&mut offers, need),
     }
     let peer_rate = summed(&offers);
@@ -107,19 +122,39 @@ fn keep_best<P>(offers: &mut Vec<Offer<P>>, theta: Rate) {
     offers.truncate(1);
 }
 
+/// For a crowd that wants one thing at once, such as a new live segment. If all strove for the
+/// first holder they would all crawl; if each takes the idle one before it, they form a chain.
+fn keep_chained<P>(offers: &mut Vec<Offer<P>>, need: Need) {
+    offers.sort_by_key(|offer| (offer.busy, offer.distance, offer.partial, Reverse(offer.rate)));
+    keep_until(offers, |taken, next| {
+        let enough = if next.busy {
+            CROWD_SUFFICES
+        } else if next.partial {
+            NEAR_SUFFICES
+        } else {
+            AMPLE
+        };
+        summed(taken) >= need.wanted().times(enough)
+    });
+}
+
+/// Keeps the first offers, up to where those taken suffice without the next.
+fn keep_until<P>(offers: &mut Vec<Offer<P>>, suffice: impl Fn(&[Offer<P>], &Offer<P>) -> bool) {
+    let most = offers.len().min(MAX_PEERS);
+    let enough = (1..most).find(|&taken| suffice(&offers[..taken], &offers[taken])).unwrap_or(most);
+    offers.truncate(enough);
+}
+
 fn keep_enough<P>(offers: &mut Vec<Offer<P>>, need: Need) {
-    let wanted = need.theta.max(need.bitrate.times(2.0));
+    let wanted = need.wanted();
     offers.sort_by_key(|offer| (offer.distance, offer.partial, Reverse(offer.rate)));
     if offers.len() > MAX_PEERS && summed(&offers[..MAX_PEERS]) < wanted {
         offers.sort_by_key(|offer| Reverse(offer.rate));
     }
-    let suffices = |taken: usize| {
-        let farther = offers[taken].distance > offers[taken - 1].distance;
-        summed(&offers[..taken]) >= wanted.times(if farther { NEAR_SUFFICES } else { AMPLE })
-    };
-    let most = offers.len().min(MAX_PEERS);
-    let enough = (1..most).find(|&taken| suffices(taken)).unwrap_or(most);
-    offers.truncate(enough);
+    keep_until(offers, |taken, next| {
+        let farther = taken.iter().all(|offer| offer.distance < next.distance);
+        summed(taken) >= wanted.times(if farther { NEAR_SUFFICES } else { AMPLE })
+    });
 }
 
 #[cfg(test)]
@@ -136,8 +171,13 @@ mod tests {
         assisting: bool,
         holders: &[(u64, u8)],
     ) -> (Vec<usize>, Assist) {
-        let offer =
-            |(peer, &(rate, distance))| Offer { peer, rate: kbit(rate), distance, partial: false };
+        let offer = |(peer, &(rate, distance))| Offer {
+            peer,
+            rate: kbit(rate),
+            distance,
+            partial: false,
+            busy: false,
+        };
         let need = Need { theta: kbit(theta), bitrate: kbit(250), assisting };
         let choice = choose(policy, need, holders.iter().enumerate().map(offer).collect());
         (choice.peers.iter().map(|offer| offer.peer).collect(), choice.assist)
@@ -171,6 +211,21 @@ mod tests {
         assert_eq!(decide(Policy::Swarm, 500, false, &[(520, 0)]).1, Assist::None);
         assert_eq!(decide(Policy::Swarm, 500, true, &[(520, 0)]).1, Assist::Full);
         assert_eq!(decide(Policy::Swarm, 500, true, &[(560, 0)]).1, Assist::None);
+    }
+
+    #[test]
+    fn a_crowd_forms_a_chain() {
+        let offer = |peer, rate, partial, busy| Offer {
+            peer,
+            rate: kbit(rate),
+            distance: 0,
+            partial,
+            busy,
+        };
+        let offers =
+            vec![offer(0, 225, false, true), offer(1, 225, true, true), offer(2, 450, true, false)];
+        let need = Need { theta: kbit(500), bitrate: kbit(250), assisting: false };
+        assert_eq!(choose(Policy::Topup, need, offers.clone()).peers, offers[2..]);
     }
 
     #[test]

@@ -24,6 +24,8 @@ const FIRST_GUESS: Rate = Rate::from_bits_per_second(1_000_000);
 /// Household traffic below this is chatter, and is ignored.
 const CHATTER: Rate = Rate::from_bits_per_second(96_000);
 
+const TRIED_BYTES: f64 = 4e6;
+
 /// Turns one-way delays, measured between two unsynchronised clocks, into queueing delay.
 #[derive(Debug, Default)]
 pub struct QueueGauge {
@@ -76,9 +78,11 @@ pub struct Uplink {
     knee: Option<Rate>,
     /// The largest window so far.
     widest: Rate,
-    /// What the WAN is sending in all, and the most that it has: the link's rate, as far as is known.
+    /// What the WAN is sending in all, and the most that it has.
     total: Rate,
-    capacity: Rate,
+    peak: Rate,
+    /// What sharing has sent. Enough of it has filled the link or the limit, so the peak is one of them.
+    shared_bytes: f64,
     household: Rate,
     updated: Moment,
     last_cut: Moment,
@@ -93,19 +97,27 @@ impl Uplink {
             ceiling,
             window,
             knee: None,
-            widest: window, total: Rate::ZERO, capacity: Rate::ZERO,
+            widest: window,
+            total: Rate::ZERO,
+            peak: Rate::ZERO,
+            shared_bytes: 0.0,
             household: Rate::ZERO,
             updated,
             last_cut,
         }
     }
 
-    /// The rate to upload at.
+    /// The rate to upload at. Zero while the household leaves next to nothing: a trickle would only
+    /// teach the neighbours that this router is slow.
     pub fn limit(&self) -> Rate {
         // Leaving half as much again as the household uses lets its transfers grow to the full link.
-        let room = self.capacity.less(self.household.times(1.5));
+        let room = self.capacity().less(self.household.times(1.5));
         let limit = if self.household_is_busy() { self.window.min(room) } else { self.window };
-        limit.max(self.floor())
+        if self.household_is_busy() && limit < self.widest.min(self.capacity()).times(0.1) {
+            Rate::ZERO
+        } else {
+            limit.max(self.floor())
+        }
     }
 
     /// The rate to tell the tracker. While `auto` is still searching it aims high, to be tried.
@@ -126,9 +138,12 @@ impl Uplink {
             // Headers on what we share, and acknowledgements of downloads, are not the household's.
             let other = sent.less(reading.shared.times(1.12)).less(received.times(0.05));
             let weight = 1.0 - (-elapsed / 0.4).exp();
-            let blend = |old: Rate, new: Rate| [old.times(1.0 - weight), new.times(weight)].into_iter().sum();
+            let blend = |old: Rate, new: Rate| {
+                [old.times(1.0 - weight), new.times(weight)].into_iter().sum()
+            };
             (self.household, self.total) = (blend(self.household, other), blend(self.total, sent));
-            self.capacity = self.capacity.max(self.total);
+            self.peak = self.peak.max(self.total);
+            self.shared_bytes += reading.shared.bytes_per_second() * elapsed;
         }
         if reading.delay > TARGET_DELAY {
             self.cut(reading, now);
@@ -168,8 +183,13 @@ impl Uplink {
         self.widest = self.widest.max(self.window);
     }
 
+    /// The link's rate as far as is known. The owner's limit stands for it until sharing has tried it.
+    fn capacity(&self) -> Rate {
+        if self.shared_bytes > TRIED_BYTES { self.peak } else { self.peak.max(self.widest) }
+    }
+
     fn household_is_busy(&self) -> bool {
-        self.household > CHATTER.max(self.capacity.times(0.08))
+        self.household > CHATTER.max(self.capacity().times(0.08))
     }
 
     fn floor(&self) -> Rate {
@@ -246,7 +266,7 @@ mod tests {
     #[test]
     fn too_high_a_limit_still_yields_behind_a_fair_queue() {
         let mut link = Bottleneck::new(Some(LINK * 4.0));
-        link.run(3, true);
+        link.run(20, true);
         assert!(link.run(5, true).0 < 0.1);
     }
 

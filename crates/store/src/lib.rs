@@ -41,8 +41,12 @@ pub enum OpenError {
 }
 
 /// For `deserialize_with`: a value that only a later release knows reads as the default.
-pub fn or_default<'de, D: serde::Deserializer<'de>, T: serde::de::DeserializeOwned + Default>(input: D) -> Result<T, D::Error> {
-    Ok(<ciborium::Value as serde::Deserialize>::deserialize(input)?.deserialized().unwrap_or_default())
+pub fn or_default<'de, D: serde::Deserializer<'de>, T: serde::de::DeserializeOwned + Default>(
+    input: D,
+) -> Result<T, D::Error> {
+    Ok(<ciborium::Value as serde::Deserialize>::deserialize(input)?
+        .deserialized()
+        .unwrap_or_default())
 }
 
 fn encode(value: &impl serde::Serialize) -> std::io::Result<Vec<u8>> {

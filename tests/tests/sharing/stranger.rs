@@ -68,7 +68,9 @@ impl Stranger {
     pub async fn pose_as_holder_of(site: &Site, paths: &[&str], conduct: Conduct) {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let (endpoint, address) = (Self::endpoint(), listener.local_addr().unwrap());
-        let id = |path| GroupHashes::of(&body_of(path)).id(SliceName { key: &format!("demo{path}"), index: 0 });
+        let id = |path| {
+            GroupHashes::of(&body_of(path)).id(SliceName { key: &format!("demo{path}"), index: 0 })
+        };
         let bodies: Bodies = paths.iter().map(|path| (id(path), body_of(path))).collect();
         tokio::spawn(serve(endpoint.clone(), listener, bodies.clone(), conduct));
         let (mut stranger, reachable) = Self::join(site, endpoint, vec![address]).await;

@@ -142,7 +142,8 @@ async fn a_refusal_by_redirect_neither_admits_the_viewer_nor_is_stored_as_the_vi
         ("/sorry.ts", _) | (_, "good") => Answer::ok(body_of(&asked.path)).tagged(),
         _ => Answer::status(302).header("location", "/sorry.ts"),
     });
-    let site = Site::with_agents(&origin.url("/"), "origins.demo.token_params = ['token']", 1).await;
+    let site =
+        Site::with_agents(&origin.url("/"), "origins.demo.token_params = ['token']", 1).await;
     for url in [site.url(0, "/paid.ts"), site.isp_url("/paid.ts")] {
         for _cold_then_warm in 0..2 {
             assert_eq!(get(&format!("{url}?token=bad")).await.status, 302);

@@ -38,7 +38,9 @@ impl<P: Copy + Ord> Scheduler<P> {
     pub(super) fn assign_to_peers(&mut self, now: Moment) {
         let mut jobs: Vec<JobId> = self.jobs.keys().copied().collect();
         jobs.sort_by_key(|id| {
-            self.jobs.get(id).map(|job| job.paces.first().map_or((1, job.order), |pace| (0, pace.since)))
+            self.jobs
+                .get(id)
+                .map(|job| job.paces.first().map_or((1, job.order), |pace| (0, pace.since)))
         });
         let mut peers: Vec<P> =
             self.jobs.values().flat_map(|job| job.peers.iter().copied()).collect();

@@ -188,7 +188,9 @@ impl<P: Copy + Ord> Scheduler<P> {
     /// The peers that have lately delivered less than half of what they claimed, with what they did.
     pub fn overstating(&self, now: Moment) -> impl Iterator<Item = (P, Rate)> + '_ {
         let recent = self.peers.iter().filter(move |(_, peer)| !peer.is_forgettable(now));
-        recent.filter(|(_, peer)| peer.rate() < peer.claim.times(0.5)).map(|(id, peer)| (*id, peer.rate()))
+        recent
+            .filter(|(_, peer)| peer.rate() < peer.claim.times(0.5))
+            .map(|(id, peer)| (*id, peer.rate()))
     }
 
     /// Decides what to do at `now`. Call it after every event, and after [`Self::poll_again_in`].
@@ -245,7 +247,9 @@ impl<P: Copy + Ord> Scheduler<P> {
         }
         for (job, peer) in laggards {
             // A single source that is behind leaves no time to try another.
-            if let Some(job) = self.jobs.get_mut(&job).filter(|job| job.mode == Mode::Single && job.awaited() != 0) {
+            if let Some(job) =
+                self.jobs.get_mut(&job).filter(|job| job.mode == Mode::Single && job.awaited() != 0)
+            {
                 job.peers.clear();
             }
             self.failed(job, peer, Fault::Gone, now);

@@ -180,7 +180,8 @@ fn a_second_reader_of_a_slice_has_its_own_due_times() {
     let pace = |groups| Pace { groups, since: Moment::ZERO, theta: bitrates(0.3), by: None };
     world.scheduler.set_paces(JobId(0), vec![pace(0..28), pace(30..32)], world.now);
     (0..1000).for_each(|_| world.step());
-    assert_eq!(world.scheduler.jobs[&JobId(0)].missing >> 28, 0b11);
+    let missing = world.scheduler.jobs[&JobId(0)].missing;
+    assert!(missing >> 30 == 0 && missing.count_ones() > 20, "{missing:b}");
 }
 
 #[test]

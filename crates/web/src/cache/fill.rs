@@ -404,7 +404,9 @@ impl Feed {
     pub fn should_give_way(&self) -> bool {
         let provenance = &self.fill.provenance;
         let reader_is_due = !provenance.ahead && provenance.begun.elapsed() < FIRST_READER;
-        self.fill.cache.is_short_of_memory() && !reader_is_due && self.fill.waiting.borrow().is_empty()
+        self.fill.cache.is_short_of_memory()
+            && !reader_is_due
+            && self.fill.waiting.borrow().is_empty()
     }
 
     pub(super) fn has_failed(&self) -> bool {
