@@ -76,7 +76,8 @@ async fn behind_carrier_nat_a_router_downloads_and_uploads_by_dialling_out() {
         },
     );
     for (agent, reachable) in agents.iter_mut().zip([true, false]) {
-        agent.start().await.unwrap();
+        // One shares its interface with the ISP node, whose traffic it would take for its household's.
+        agent.set("wan", "none").start().await.unwrap();
         agent
             .wait_for("be tried", |status| status["sharing"]["reachable"] == reachable)
             .await
