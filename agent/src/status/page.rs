@@ -39,9 +39,10 @@ fn sharing_notice(sharing: &Sharing) -> Html {
         }
         SharingState::Yielding => Tone::Warn.notice("Holding back.", sharing.reason),
         SharingState::Off => Tone::Plain.notice("Not sharing.", sharing.reason),
-        SharingState::NoIsp | SharingState::NoCache | SharingState::QuotaSpent => {
-            Tone::Warn.notice("Not sharing.", sharing.reason)
-        }
+        SharingState::NoIsp
+        | SharingState::NoCache
+        | SharingState::QuotaSpent
+        | SharingState::QuotaUnsaved => Tone::Warn.notice("Not sharing.", sharing.reason),
     }
 }
 

@@ -169,14 +169,17 @@ fn run_in_time<P>(
 fn nearly_due<P>(job: &Job<P>, uncovered: u128, now: Moment) -> u128 {
     let Some(pace) = job.paces.first() else { return 0 };
     let rate = ISP_RATE.max(pace.theta.times(4.0));
+    let mut by_due: Vec<(Moment, u32)> =
+        runs(uncovered).flatten().filter_map(|group| Some((job.due(group)?, group))).collect();
+    by_due.sort_unstable();
     let pressed_within = |margin: Duration| {
         let mut arrival = now + ISP_LEAD + margin;
-        let pressed = runs(uncovered).flatten().filter(|&group| {
-            arrival += rate.time_for(job.bytes_in(group..group + 1));
-            job.due(group).is_some_and(|due| due <= arrival)
+        let pressed = (1..).zip(&by_due).filter(|(_, (due, group))| {
+            arrival += rate.time_for(job.bytes_in(*group..group + 1));
+            *due <= arrival
         });
-        pressed.last()
+        pressed.last().map(|(count, _)| count)
     };
-    let last = pressed_within(Duration::ZERO).and_then(|_| pressed_within(ISP_BATCH));
-    last.map_or(0, |last| uncovered & group_set(&(0..last + 1)))
+    let count = pressed_within(Duration::ZERO).and_then(|_| pressed_within(ISP_BATCH));
+    by_due.iter().take(count.unwrap_or(0)).fold(0, |set, (_, group)| set | 1 << group)
 }
