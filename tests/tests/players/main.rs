@@ -1,0 +1,6 @@
+//! Real players through an agent that has a neighbour: hls.js and dash.js in Chromium, and ffmpeg.
+
+mod browser;
+mod ffmpeg;
+mod stream;
+mod web;
