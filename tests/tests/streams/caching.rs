@@ -237,6 +237,22 @@ async fn an_origin_that_states_no_freshness_gets_the_operators_defaults() {
 }
 
 #[tokio::test]
+async fn a_file_that_moved_is_cached_and_a_passing_redirect_is_not() {
+    let (origin, site) = start(1, "", |asked| match &*asked.path {
+        "/a.ts" => Answer::status(302).header("location", "/edge/a.ts"),
+        "/latest.ts" => Answer::status(302).header("location", &format!("{}.ts", asked.earlier)),
+        _ => Answer::ok("film").cache("max-age=3600"),
+    })
+    .await;
+    for round in 0..2 {
+        assert_eq!(body(&site.url(0, "/a.ts")).await, "film");
+        let latest = get(&site.url(0, "/latest.ts")).await;
+        assert_eq!(latest.header("location"), site.url(0, &format!("/{round}.ts")));
+    }
+    assert_eq!(origin.gets("/edge/a.ts").len(), 1);
+}
+
+#[tokio::test]
 async fn a_crowd_costs_the_origin_one_request() {
     let (origin, site) = start(2, "", |_| {
         std::thread::sleep(Duration::from_millis(300));

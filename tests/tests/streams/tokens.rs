@@ -117,6 +117,21 @@ async fn a_revoked_token_stops_working_at_the_viewers_own_router() {
 }
 
 #[tokio::test]
+async fn a_redirect_to_a_login_page_is_no_approval_and_no_video() {
+    let (_origin, site) = start(1, IN_QUERY, |asked| match (&*asked.path, asked.param("token")) {
+        ("/login", _) => Answer::ok("please log in"),
+        (_, "forged") => Answer::status(302).header("location", "/login"),
+        _ => by_query(asked),
+    })
+    .await;
+    for _cold_then_warm in 0..2 {
+        let refused = get(&site.url(0, "/a.ts?token=forged")).await;
+        assert_eq!(refused.header("location"), site.url(0, "/login"));
+        assert!(body(&site.url(0, "/a.ts?token=valid-one")).await == random_body(1, LENGTH));
+    }
+}
+
+#[tokio::test]
 async fn an_origin_without_head_can_still_approve() {
     let script =
         |asked: &Asked| if asked.method == "HEAD" { Answer::status(405) } else { by_query(asked) };

@@ -121,6 +121,15 @@ impl Upstream for OriginClient {
     }
 }
 
+/// Whether what a redirect leads to may be cached as what was asked for. A login page may not, nor
+/// count as the approval of a token.
+fn is_same_object(asked: &Target, moved: &Target, status: StatusCode) -> bool {
+    if asked.is_guarded() {
+        return asked.key == moved.key;
+    }
+    asked.file_name() == moved.file_name() || matches!(status.as_u16(), 301 | 308)
+}
+
 fn retry_after(reply: &Reply) -> Duration {
     text(&reply.headers, RETRY_AFTER)
         .map_or(Duration::ZERO, |text| text.parse().map_or(Duration::MAX, Duration::from_secs))
@@ -157,8 +166,7 @@ impl OriginClient {
                 .relative(&next)
                 .filter(|_| ours)
                 .and_then(|rest| Target::new(origin.clone(), rest).ok())
-                // Where tokens are checked, a redirect to another object may be the refusal.
-                .filter(|next| !next.is_guarded() || next.key == request.target.key);
+                .filter(|moved| is_same_object(&request.target, moved, reply.status));
             if moved_to.is_none() {
                 set(&mut reply.headers, LOCATION, next.as_str());
                 return Ok(reply);

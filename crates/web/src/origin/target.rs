@@ -77,10 +77,14 @@ impl Target {
         &path[..path.rfind('/').map_or(0, |slash| slash + 1)]
     }
 
+    pub(super) fn file_name(&self) -> &str {
+        &self.path()[self.folder().len()..]
+    }
+
     /// The file name's extension, in lower case.
     pub(crate) fn extension(&self) -> String {
-        let name = &self.path()[self.folder().len()..];
-        name.rsplit_once('.')
+        self.file_name()
+            .rsplit_once('.')
             .map(|(_, extension)| extension.to_ascii_lowercase())
             .unwrap_or_default()
     }
