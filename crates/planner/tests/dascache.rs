@@ -63,7 +63,7 @@ fn the_heuristic_is_near_the_exact_solver() {
     let mut errors = Vec::new();
     for seed in 0..200 {
         let (problem, nodes, sizes) = small_case(seed);
-        let (found, best) = (problem.solve_heuristically(), problem.solve_exactly().unwrap());
+        let (found, best) = (problem.solve_heuristically(|_| ()), problem.solve_exactly().unwrap());
         assert!(fits(&found.placement, &nodes, &sizes));
         errors.push(found.access_time / best.access_time - 1.0);
     }
@@ -81,7 +81,7 @@ fn with_idle_links_the_bound_is_below_the_optimum() {
             .collect();
         let problem = Problem::new(nodes, sizes, &demand).unwrap();
         assert!(
-            problem.solve_heuristically().bound <= problem.solve().access_time + 1e-9,
+            problem.solve_heuristically(|_| ()).bound <= problem.solve().access_time + 1e-9,
             "seed {seed}"
         );
     }

@@ -15,7 +15,7 @@ use hearth_policy::units::Size;
 use serde_json::{Value, json};
 
 use crate::input::topology::Topology;
-use crate::progress::Progress;
+
 use crate::report::{BarPlot, LinePlot};
 use crate::sim::findings::{Findings, Output};
 use crate::sim::replay::describe_log;
@@ -86,9 +86,9 @@ fn study(args: &Args, sets: &[String]) -> Result<Findings> {
     } else {
         Demand::zipf(&settings, &homes)
     }?;
-    let progress = Progress::new("planning", 1);
+
     let planned = network::plan(&settings, &demand, &topology)?;
-    drop(progress);
+
     // The simulator has one ISP cache, so it gets the largest of the plan's.
     homes.isp_cache =
         homes.isp_cache.or(planned.nodes.iter().map(|node| Size(node.cache_bytes)).max());

@@ -8,6 +8,7 @@ use hearth_planner::dascache::{Demand as Wanted, Node, Problem};
 use hearth_planner::plan::Pin;
 
 use super::demand::Series;
+use crate::progress::Progress;
 
 /// Bands over all series. With 200 nodes this is the size that the optimiser solves in seconds.
 const BANDS: usize = 2000;
@@ -65,7 +66,8 @@ pub fn place(mut nodes: Vec<Node>, series: &[Series]) -> Result<Placed> {
         |node| rates.iter().enumerate().map(move |(object, &rate)| Wanted { node, object, rate });
     let wanted: Vec<Wanted> = (0..nodes.len()).flat_map(at).collect();
     let problem = Problem::new(nodes.clone(), sizes, &wanted)?;
-    let solution = problem.solve();
+    let progress = Progress::new("placing", 100);
+    let solution = problem.solve_reporting(|done| progress.set((done * 100.0) as u64));
 
     let loads = problem.evaluate(&solution.placement, 0.0).link_loads;
     let roots = nodes.iter().zip(loads).filter(|(node, _)| node.parent.is_none());

@@ -17,6 +17,9 @@ use crate::sim::within;
 /// Made-up demand is for whole titles, so it has more viewers and fewer requests than a log is assumed to.
 const ZIPF_HOMES: [&str; 3] = ["users=10000", "rate=1", "warmup=0.5"];
 
+/// The ladder of Hu et al., in kbit/s.
+const LADDER: [u64; 5] = [3000, 2000, 1200, 500, 200];
+
 /// `docs/planning.md` explains each key.
 #[derive(Debug, Clone, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
@@ -47,7 +50,7 @@ impl Default for Settings {
             alpha: 0.8,
             seconds: Span(Duration::from_secs(600)),
             requests: 100_000,
-            ladder: [3000, 2000, 1200, 500, 200].map(kbit).to_vec(),
+            ladder: Vec::new(),
             ladder_shares: Vec::new(),
             rung_names: Vec::new(),
             transit_price: 0.01,
@@ -81,7 +84,7 @@ pub fn read(sets: &[String], from_log: bool) -> Result<(Settings, Homes)> {
     let defaults = ZIPF_HOMES.iter().filter(|_| !from_log).map(|set| set.to_string());
     let (for_plan, for_homes): (Vec<String>, Vec<String>) =
         defaults.chain(sets.iter().cloned()).partition(is_own);
-    let settings: Settings = from_sets(&for_plan)?;
+    let mut settings: Settings = from_sets(&for_plan)?;
     within("items", settings.items as f64, 1.0, 1e7)?;
     within("seconds", settings.seconds.0.as_secs_f64(), 0.1, 1e6)?;
     within("requests", settings.requests as f64, 1.0, 1e9)?;
@@ -92,7 +95,13 @@ pub fn read(sets: &[String], from_log: bool) -> Result<(Settings, Homes)> {
     within("storage_price", settings.storage_price, 0.0, 1e9)?;
     within("transcode_price", settings.transcode_price, 0.0, 1e9)?;
     ensure!(settings.link_rate > Rate::ZERO, "`link_rate` must be above zero");
-    Ok((settings, from_sets(&for_homes)?))
+    let homes: Homes = from_sets(&for_homes)?;
+    if settings.ladder.is_empty() {
+        // A log's URLs are not known to be rungs of anything until the operator says so.
+        let has_rungs = !from_log || !settings.rung_names.is_empty();
+        settings.ladder = if has_rungs { LADDER.map(kbit).to_vec() } else { vec![homes.bitrate] };
+    }
+    Ok((settings, homes))
 }
 
 impl Settings {

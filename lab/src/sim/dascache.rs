@@ -26,6 +26,8 @@ const ROUNDS: usize = 5;
 const ROUND_SECONDS: f64 = 1500.0;
 /// Keeps a round short when links are set very fast.
 const MOST_REQUESTS: f64 = 1e6;
+/// The steps of progress in one run.
+const STEPS: u64 = 100;
 const SCHEMES: [&str; 3] = ["planned", "periodic LFU", "periodic LRU"];
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -136,14 +138,17 @@ impl Dascache {
 
     fn run(&self, omega: f64, progress: &Progress) -> Result<Run> {
         let (problem, rate) = self.problem(omega)?;
-        let solution = problem.solve();
-        progress.advance(1);
+        let mut reported = 0;
+        let solution = problem.solve_reporting(|done| {
+            let steps = (done * STEPS as f64) as u64;
+            progress.advance(steps - std::mem::replace(&mut reported, steps));
+        });
         let requests = (rate * ROUND_SECONDS).min(MOST_REQUESTS) as usize;
         let [lfu, lru] = [Periodic::Lfu, Periodic::Lru]
             .map(|rule| problem.periodic(rule, ROUNDS, requests, self.seed));
         let results = [&solution.placement, &lfu, &lru]
             .map(|placement| problem.evaluate(placement, self.last_mile));
-        progress.advance(1);
+        progress.advance(STEPS - reported);
         let [planned, lfu, lru] = results.map(|result| Scheme {
             throughput: result.throughput,
             access_time: result.access_time,
@@ -200,7 +205,7 @@ pub fn study(sets: &[String]) -> Result<Findings> {
     within("last_mile", settings.last_mile, 1e-6, 1e3)?;
     settings.omega.iter().try_for_each(|&omega| within("omega", omega, 0.0, 1.0))?;
     ensure!(!settings.omega.is_empty(), "`omega` needs at least one value");
-    let progress = Progress::new("placing", 2 * settings.omega.len() as u64);
+    let progress = Progress::new("placing", STEPS * settings.omega.len() as u64);
     let runs = in_parallel(&settings.omega, |&omega| settings.run(omega, &progress))?;
 
     let mut findings = Findings::new("Placement over a tree of caches", &settings)?;

@@ -8,6 +8,7 @@ mod lyapunov;
 mod paint;
 pub mod random;
 pub mod replay;
+mod scenario;
 pub mod tiers;
 
 use std::path::PathBuf;
@@ -42,6 +43,8 @@ enum Study {
         #[command(flatten)]
         output: Output,
     },
+    /// Simulate a testbed scenario, and set the testbed's shares beside the simulator's
+    Scenario(scenario::Args),
     /// How many segments to keep in every rung, and how many to transcode from the top one
     Paint(Output),
     /// Store or transcode each segment, online, within budgets
@@ -64,6 +67,7 @@ pub fn run(args: Args) -> Result<()> {
         Study::Tiers { figures: false, output } => output.show("tiers", tiers::study),
         Study::Tiers { figures: true, output } => output.show("tiers", tiers::figures),
         Study::Replay { logs, output } => output.show("replay", |sets| replay::study(&logs, sets)),
+        Study::Scenario(args) => args.run(),
         Study::Paint(output) => output.show("paint", paint::study),
         Study::Lyapunov(output) => output.show("lyapunov", lyapunov::study),
         Study::Dascache(output) => output.show("dascache", dascache::study),

@@ -13,7 +13,7 @@ use serde_json::json;
 
 use super::engine::{Engine, Network, Outcome, TIERS, Viewing};
 use super::findings::Findings;
-use super::tiers::{churn, kbit, labelled, uplinks};
+use super::tiers::{churn, draw_routers, kbit, labelled};
 use super::{in_parallel, within};
 use crate::input::log;
 use crate::input::trace::{Assumed, Trace};
@@ -140,21 +140,17 @@ impl Homes {
         progress: &Progress,
     ) -> Result<Outcome> {
         let mut rng = fastrand::Rng::with_seed(self.seed);
+        let deviation = self.uplink_sd.unwrap_or(self.uplink_mean.times(0.2));
         let mut engine = Engine::new(Network {
             rules: Rules { policy: self.policy, theta },
             eviction: self.eviction,
-            uplinks: uplinks(
-                &mut rng,
-                routers,
-                self.uplink_mean,
-                self.uplink_sd.unwrap_or(self.uplink_mean.times(0.2)),
-            ),
-            router_capacity: self.disk.0,
+            routers: draw_routers(&mut rng, routers, self.disk.0, self.uplink_mean, deviation),
             isp_capacity: self.isp_cache.unwrap_or(ISP_CACHE).0,
             isp_rate: self.isp_rate,
             churn: churn(self.offline, self.uptime)?,
             buffer: 0.0,
             read_ahead: false,
+            startup: None,
             seed: rng.u64(..),
         });
         let warmup = (self.warmup * trace.requests as f64) as u64;

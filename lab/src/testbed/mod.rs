@@ -10,7 +10,7 @@ mod results;
 mod scenario;
 mod script;
 mod site;
-mod study;
+pub(crate) mod study;
 mod targets;
 mod viewer;
 

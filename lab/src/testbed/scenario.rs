@@ -97,6 +97,16 @@ impl Catalogue {
     pub fn segment_bytes(&self, bitrate: Rate) -> u64 {
         (bitrate.bytes_per_second() * self.segment.0.as_secs_f64()) as u64
     }
+
+    /// The cache of a home in `group`: its warm titles and one more.
+    pub fn home_cache(&self, group: &Group) -> u64 {
+        room(self.segment_bytes(self.top_rung()) * self.segments() * (group.warm as u64 + 1))
+    }
+}
+
+/// A cache for `bytes` of video: a tenth more for hashes and playlists, and enough that a daemon takes it for a cache at all.
+pub fn room(bytes: u64) -> u64 {
+    bytes.saturating_add(bytes / 10).clamp(16 << 20, 1 << 50)
 }
 
 /// Homes that are alike but for the draw of their uplink and their titles.

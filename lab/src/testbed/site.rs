@@ -14,7 +14,7 @@ use tempfile::TempDir;
 
 use super::content::Content;
 use super::network::Network;
-use super::scenario::{Action, Mode};
+use super::scenario::{Action, Mode, room};
 use super::study::Run;
 use crate::link_rate::spelled;
 use crate::progress::Progress;
@@ -154,15 +154,15 @@ impl Site {
 
         let catalogue = &scenario.catalogue;
         let title_bytes = |rung: Rate| catalogue.segment_bytes(rung) * catalogue.segments();
-        // A tenth more for hashes and playlists, and enough that a daemon takes it for a cache at all.
-        let room =
-            |bytes: u64| (bytes.saturating_add(bytes / 10)).clamp(16 << 20, 1 << 50).to_string();
         let everything = catalogue.ladder.iter().copied().map(title_bytes).sum::<u64>();
 
         let launcher = Launcher::subcommand("isp")?.inside(&core.namespace);
         let mut isp = Daemon::isp(launcher, folder.path().join("isp"), core.ip)?;
         isp.set("networks", vec![network.prefix()])
-            .set("cache_size", room(everything.saturating_mul(2 * catalogue.titles as u64)))
+            .set(
+                "cache_size",
+                room(everything.saturating_mul(2 * catalogue.titles as u64)).to_string(),
+            )
             .set("origins.testbed.url", origin.url("/"))
             .merge(&scenario.isp);
         isp.overlay_address().context("the ISP node refuses the settings under `isp`")?;
@@ -173,10 +173,7 @@ impl Site {
             let mut agent = Daemon::agent(launcher, folder.path().join(&home.name), host.ip, &isp)?;
             agent
                 .set("upload", spelled(home.uplink))
-                .set(
-                    "cache_size",
-                    room(title_bytes(catalogue.top_rung()) * (group.warm as u64 + 1)),
-                )
+                .set("cache_size", catalogue.home_cache(group).to_string())
                 .merge(&scenario.agent)
                 .merge(&group.agent);
             agents.push(Node::new(agent));

@@ -3,6 +3,7 @@
 mod logs;
 mod optimisers;
 mod plan;
+mod scenario;
 mod tiers;
 mod topologies;
 

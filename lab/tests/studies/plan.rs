@@ -61,8 +61,15 @@ fn a_plan_from_a_log_pins_its_most_wanted_objects() {
         plan.nodes[0].pins.iter().map(|pin| (pin.rung, pin.from, pin.to)).collect::<Vec<_>>(),
         [(None, 0, 2)]
     );
+    // Space is cheap, but only what was logged is worth any: 32 objects.
+    assert!(
+        (32_000.0..32_010.0).contains(&figure(&desk.json("plan log.csv"), "nodes/0/cache_bytes"))
+    );
     desk.refuses("plan log.csv --out log.csv", "would overwrite an input");
-    desk.refuses("plan log.csv ladder_shares=1,2 --out plans/next.json", "`ladder` has 5 rungs");
+    desk.refuses(
+        "plan log.csv rung_names=low,high ladder_shares=1,2 --out plans/next.json",
+        "`ladder` has 5 rungs",
+    );
     desk.refuses("plan uplnk_mean=1mbit", "did you mean `uplink_mean`");
     assert_eq!(serde_json::from_str::<Plan>(&desk.read("plans/next.json")).unwrap(), plan);
 }

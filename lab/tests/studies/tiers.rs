@@ -74,6 +74,7 @@ fn each_option_moves_the_peers_share_its_own_way() {
         "theta=3x,2x,0",
         "share=0,0.05,0.3",
         "offline=0.5,0",
+        "pieces=3 startup=100ms,1min",
         "pieces=3 buffer=20 read_ahead=false,true",
     ] {
         let shares = peers(rising);

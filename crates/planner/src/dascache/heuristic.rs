@@ -16,7 +16,7 @@ const MOST_SUMS: usize = 20_000;
 
 impl Problem {
     /// A good placement, with a Lagrangian bound on how good.
-    pub fn solve_heuristically(&self) -> Solution {
+    pub fn solve_heuristically(&self, mut progress: impl FnMut(f64)) -> Solution {
         let usable: Vec<f64> =
             (0..self.nodes.len()).map(|node| self.usable_capacity(node)).collect();
         // Starting from idle links: empty caches may overload them, and such delays would mislead.
@@ -36,6 +36,7 @@ impl Problem {
                 }
             };
             self.ascend(&program, &usable, &mut prices, |relaxed| offer(relaxed.to_vec()));
+            progress(rounds as f64 / (ROUNDS + 1) as f64);
             if access_time >= before * (1.0 - SETTLED) {
                 break;
             }

@@ -70,6 +70,11 @@ impl Solution {
 impl Problem {
     /// The exact solution if the case is small, or else the heuristic's.
     pub fn solve(&self) -> Solution {
-        self.solve_exactly().unwrap_or_else(|| self.solve_heuristically())
+        self.solve_reporting(|_| ())
+    }
+
+    /// [`Self::solve`], telling `progress` now and then what fraction of the most possible work is done.
+    pub fn solve_reporting(&self, progress: impl FnMut(f64)) -> Solution {
+        self.solve_exactly().unwrap_or_else(|| self.solve_heuristically(progress))
     }
 }

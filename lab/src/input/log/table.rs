@@ -170,8 +170,8 @@ impl Header {
                 time: moment.as_deref(),
                 client: cell(client),
                 key: cell(key).unwrap_or_default(),
-                method: cell(method),
-                status: cell(status),
+                method: cell(method).filter(|text| !text.is_empty()),
+                status: cell(status).filter(|text| !text.is_empty()),
                 bytes: cell(bytes),
                 bitrate: cell(bitrate),
             };

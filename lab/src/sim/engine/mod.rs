@@ -11,7 +11,7 @@ use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use hearth_policy::choice::{Assist, Choice};
-use hearth_policy::playhead::{Playhead, Step};
+use hearth_policy::playhead::{Playhead, Step, patience};
 use hearth_policy::shelf::Shelf;
 use hearth_policy::units::Rate;
 use hearth_policy::{Eviction, Moment, Policy};
@@ -24,6 +24,15 @@ pub use tally::{Outcome, Shares, TIERS};
 /// Good QoE is a throughput of at least this many times the bitrate.
 const GOOD_THROUGHPUT: f64 = 2.0;
 
+/// A home's router.
+#[derive(Debug, Clone, Copy)]
+pub struct Home {
+    /// The rate at which it shares.
+    pub uplink: Rate,
+    /// What it holds.
+    pub capacity: u64,
+}
+
 /// The network under study. Capacities are in the unit of [`Viewing::size`].
 #[derive(Debug, Clone)]
 pub struct Network {
@@ -31,10 +40,8 @@ pub struct Network {
     pub rules: Rules,
     /// What a full router gives up.
     pub eviction: Eviction,
-    /// Each router's uplink. Homes are numbered, and those with a router come first.
-    pub uplinks: Vec<Rate>,
-    /// What a router holds.
-    pub router_capacity: u64,
+    /// The homes with a router. Homes are numbered, and these come first.
+    pub routers: Vec<Home>,
     /// What the ISP's cache holds.
     pub isp_capacity: u64,
     /// The rate at which the ISP can send to one viewer.
@@ -45,6 +52,8 @@ pub struct Network {
     pub buffer: f64,
     /// Whether `topup` reads pieces from peers before the player asks.
     pub read_ahead: bool,
+    /// How long a player with an empty buffer waits for peers under `topup`. With none, θ alone sets the pace.
+    pub startup: Option<Duration>,
     /// The seed for churn.
     pub seed: u64,
 }
@@ -134,6 +143,22 @@ impl Engine {
         self.begin_piece(id, now);
     }
 
+    /// Leaves the caches as if `viewing` had ended long ago.
+    pub fn preload(&mut self, viewing: Viewing) {
+        for content in (viewing.content..).take(viewing.pieces as usize) {
+            self.choose(&viewing, content, 0.0);
+            self.isp.insert(content, viewing.size);
+            self.routers.store(&viewing, content, 0.0);
+            self.routers.end_download(viewing.home, content, &[]);
+        }
+    }
+
+    /// Switches a router of a network without churn on or off at `now`.
+    pub fn switch(&mut self, now: f64, home: u32, on: bool) {
+        self.run_until(now);
+        self.routers.switch(home, on, now);
+    }
+
     /// Lets all viewings end, and returns the totals.
     pub fn finish(mut self) -> Outcome {
         self.run_until(f64::INFINITY);
@@ -164,7 +189,7 @@ impl Engine {
             self.tally.local(viewing.weight);
         } else {
             let choice = self.choose(&viewing, content, now);
-            let (from_peers, throughput) = self.transfer(&viewing, &choice, now, asked - now);
+            let (from_peers, throughput) = self.transfer(&self.sessions[id], &choice, now);
             let isp_hit = (from_peers < 1.0).then(|| self.isp.touch(&content));
             if isp_hit == Some(false) {
                 self.isp.insert(content, viewing.size);
@@ -207,16 +232,26 @@ impl Engine {
         choice
     }
 
-    /// The part of a piece that peers deliver, and its mean rate, when it starts `lead` seconds before it is asked for.
-    fn transfer(&self, viewing: &Viewing, choice: &Choice<u32>, now: f64, lead: f64) -> (f64, f64) {
-        let size = viewing.bytes as f64 * 8.0;
+    /// The part of the session's piece that peers deliver, and the piece's mean rate.
+    fn transfer(&self, session: &Session, choice: &Choice<u32>, now: f64) -> (f64, f64) {
+        let Viewing { bytes, bitrate, .. } = session.viewing;
+        let size = bytes as f64 * 8.0;
         let (peer_rate, isp_rate) = (bits(choice.peer_rate), bits(self.network.isp_rate));
-        let theta = bits(self.network.rules.theta.for_bitrate(viewing.bitrate));
-        let rate = match choice.assist {
-            Assist::Alone => return (0.0, isp_rate),
-            Assist::None => peer_rate,
-            Assist::Full => peer_rate + isp_rate,
-            Assist::TopUp => (size / (lead + size / theta)).clamp(peer_rate, peer_rate + isp_rate),
+        let rate = match (choice.assist, self.network.rules.policy) {
+            (Assist::Alone, _) => return (0.0, isp_rate),
+            (Assist::Full, _) => peer_rate + isp_rate,
+            (_, Policy::Single | Policy::Swarm) => peer_rate,
+            (_, Policy::Topup) => {
+                let theta = self.network.rules.theta.for_bitrate(bitrate);
+                let buffer = moment(session.runs_dry - session.asked);
+                let limit = self
+                    .network
+                    .startup
+                    .and_then(|startup| patience(buffer, startup, theta, bitrate));
+                let wait = (size / bits(theta))
+                    .min(limit.map_or(f64::INFINITY, |limit| limit.as_secs_f64()));
+                (size / (session.asked - now + wait)).clamp(peer_rate, peer_rate + isp_rate)
+            }
         };
         // What a holder has not sent when it is switched off falls to the ISP.
         let stays =

@@ -10,12 +10,8 @@ use hearth_policy::units::Rate;
 use hearth_policy::{Eviction, spread};
 use hearth_tracker::Tracker;
 
-use super::{Network, Viewing, moment};
+use super::{Home, Network, Viewing, moment};
 use crate::sim::random::exponential;
-
-/// Copies that a router asks advice on for each one that it stores. It takes them in turn, so advice on a large
-/// shelf is stale, as on a real router.
-const RATED_PER_STORE: usize = 4;
 
 /// Routers are on and off for exponential times with these means, in seconds. They keep their disks.
 #[derive(Debug, Clone, Copy)]
@@ -52,6 +48,20 @@ struct Router {
     next_rated: usize,
 }
 
+impl Router {
+    /// The copies to ask advice on. Like an agent, it takes the next to go, the newest and one in rotation, and only
+    /// once it is half full, so most advice on a large shelf is stale.
+    fn due_for_rating(&mut self) -> [Option<Piece>; 3] {
+        let shelf = &self.shelf;
+        if shelf.used() <= shelf.capacity() / 2 {
+            return [None; 3];
+        }
+        self.next_rated = (self.next_rated + 1) % shelf.len();
+        let mut order = shelf.in_eviction_order().map(|(piece, _)| piece);
+        [order.next(), order.next_back(), shelf.key_at(self.next_rated).filter(|_| shelf.len() > 2)]
+    }
+}
+
 pub(super) struct Routers {
     pub tracker: Tracker<u32, u64>,
     all: Vec<Router>,
@@ -65,14 +75,14 @@ impl Routers {
     pub fn new(network: &Network) -> Self {
         let mut routers = Self {
             tracker: Tracker::new(network.rules),
-            all: Vec::with_capacity(network.uplinks.len()),
+            all: Vec::with_capacity(network.routers.len()),
             eviction: network.eviction,
             churn: network.churn,
             switches: BinaryHeap::new(),
             rng: Rng::with_seed(network.seed).fork(),
         };
-        for (&uplink, id) in network.uplinks.iter().zip(0..) {
-            let shelf = Shelf::new(network.router_capacity);
+        for (&Home { uplink, capacity }, id) in network.routers.iter().zip(0..) {
+            let shelf = Shelf::new(capacity);
             routers.all.push(Router {
                 shelf,
                 uplink,
@@ -109,14 +119,17 @@ impl Routers {
 
     /// Opens the holders' uploads, and makes the home's own router, if it has one, store the content.
     pub fn begin_download(&mut self, viewing: &Viewing, content: u64, holders: &[u32], now: f64) {
+        holders.iter().for_each(|&holder| self.tracker.upload_started(holder, viewing.home));
+        self.store(viewing, content, now);
+    }
+
+    /// Puts one piece of `viewing` on the home's shelf, as a download under way.
+    pub fn store(&mut self, viewing: &Viewing, content: u64, now: f64) {
         let Self { tracker, all, .. } = self;
         let home = viewing.home;
-        holders.iter().for_each(|&holder| tracker.upload_started(holder, home));
         let Some(router) = all.get_mut(home as usize).filter(|router| router.on) else { return };
-        if self.eviction == Eviction::Spread {
-            for _ in 0..router.shelf.len().min(RATED_PER_STORE) {
-                router.next_rated = (router.next_rated + 1) % router.shelf.len();
-                let Some(piece) = router.shelf.key_at(router.next_rated) else { continue };
+        if self.eviction == Eviction::Spread && router.uplink > Rate::ZERO {
+            for piece in router.due_for_rating().into_iter().flatten() {
                 if let Some(advice) = tracker.advise(home, piece.0, moment(now)) {
                     router.shelf.rate(&piece, spread::worth(advice, Some(moment(piece.1.into()))));
                 }
@@ -141,7 +154,7 @@ impl Routers {
         }
     }
 
-    fn switch(&mut self, id: u32, on: bool, now: f64) {
+    pub fn switch(&mut self, id: u32, on: bool, now: f64) {
         let router = &mut self.all[id as usize];
         router.on = on;
         if on {

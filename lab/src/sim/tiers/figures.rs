@@ -26,6 +26,7 @@ pub fn figures(sets: &[String]) -> Result<Findings> {
             eviction,
             theta,
             uplink_mean: kbit(uplink),
+            uplink_sd: if uplink > 0 { base.uplink_sd } else { kbit(0) },
             ..base.clone()
         })
     };

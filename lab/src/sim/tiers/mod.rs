@@ -7,7 +7,7 @@ mod model;
 use anyhow::{Result, ensure};
 pub use figures::figures;
 use model::Tiers;
-pub use model::{churn, kbit, uplinks};
+pub use model::{churn, draw_routers, kbit};
 use serde_json::{Map, Value, json};
 
 use super::engine::{Outcome, TIERS};

@@ -13,7 +13,7 @@ use hearth_tracker::Rules;
 use serde::{Deserialize, Serialize};
 
 use crate::progress::Progress;
-use crate::sim::engine::{Churn, Engine, Network, Outcome, Viewing};
+use crate::sim::engine::{Churn, Engine, Home, Network, Outcome, Viewing};
 use crate::sim::random::{exponential, normal, still_watching};
 use crate::sim::within;
 
@@ -81,6 +81,7 @@ pub struct Tiers {
     pub(super) pieces: Option<u32>,
     pub(super) buffer: Span,
     pub(super) read_ahead: bool,
+    pub(super) startup: Option<Span>,
 }
 
 /// A rate in kbit/s.
@@ -115,6 +116,7 @@ impl Default for Tiers {
             pieces: None,
             buffer: Span(Duration::from_secs(8)),
             read_ahead: false,
+            startup: None,
         }
     }
 }
@@ -127,10 +129,20 @@ pub fn churn(offline: f64, uptime: Span) -> Result<Option<Churn>> {
     Ok((offline > 0.0).then(|| Churn { uptime, downtime: uptime * offline / (1.0 - offline) }))
 }
 
-/// Normally distributed uplinks.
-pub fn uplinks(rng: &mut Rng, count: usize, mean: Rate, deviation: Rate) -> Vec<Rate> {
+/// Routers of one capacity, with normally distributed uplinks.
+pub fn draw_routers(
+    rng: &mut Rng,
+    count: usize,
+    capacity: u64,
+    mean: Rate,
+    deviation: Rate,
+) -> Vec<Home> {
     let (mean, deviation) = (mean.bits_per_second() as f64, deviation.bits_per_second() as f64);
-    (0..count).map(|_| Rate::from_bits_per_second(normal(rng, mean, deviation) as u64)).collect()
+    let draw = |_| Home {
+        uplink: Rate::from_bits_per_second(normal(rng, mean, deviation) as u64),
+        capacity,
+    };
+    (0..count).map(draw).collect()
 }
 
 impl Tiers {
@@ -163,19 +175,26 @@ impl Tiers {
         let (low, high) = (self.bitrate.0.bits_per_second(), self.bitrate.1.bits_per_second());
         let bitrates: Vec<Rate> =
             (0..self.items).map(|_| Rate::from_bits_per_second(rng.u64(low..=high))).collect();
-        let in_parts = self.leave_early > 0.0 || self.read_ahead;
+        let in_parts = self.leave_early > 0.0 || self.read_ahead || self.startup.is_some();
         let pieces = self.pieces.unwrap_or(if in_parts { PIECES_WHEN_LEAVING } else { 1 });
         let routers = (f64::from(self.users) * self.share).round() as usize;
+        let capacity = u64::from(self.router_items) * u64::from(pieces);
         let mut engine = Engine::new(Network {
             rules: Rules { policy: self.policy, theta: self.theta },
             eviction: self.eviction,
-            uplinks: uplinks(&mut seeds.fork(), routers, self.uplink_mean, self.uplink_sd),
-            router_capacity: u64::from(self.router_items) * u64::from(pieces),
+            routers: draw_routers(
+                &mut seeds.fork(),
+                routers,
+                capacity,
+                self.uplink_mean,
+                self.uplink_sd,
+            ),
             isp_capacity: u64::from(self.isp_items) * u64::from(pieces),
             isp_rate: self.isp_rate,
             churn: churn(self.offline, self.uptime)?,
             buffer: self.buffer.0.as_secs_f64(),
             read_ahead: self.read_ahead,
+            startup: self.startup.map(|span| span.0),
             seed: seeds.u64(..),
         });
         let staying: Vec<f64> = (0..pieces)
