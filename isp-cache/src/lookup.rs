@@ -67,6 +67,7 @@ pub(crate) async fn find(node: &Node, asker: &Member, lookup: Lookup) -> Option<
             peer: holder.link.peer,
             addresses: holder.addresses.lock().clone(),
             rate: offer.rate,
+            partial: offer.partial,
             grant,
         })
     };

@@ -19,6 +19,7 @@ use hearth_store::SliceName;
 use hearth_web::Failure;
 use hearth_web::body::next_chunk;
 use hearth_web::cache::{Feed, Request, Waiting, slice_start};
+use hearth_web::catalog::Place;
 use hearth_web::status::Tier;
 use http::Method;
 use tokio::sync::mpsc;
@@ -65,6 +66,7 @@ pub(super) async fn run(swarm: &SliceSwarm, feed: &Feed) {
             Mode::Single
         }
         Assist::Full => Mode::IspAsPeer,
+        _ if swarm.request.place.as_ref().is_some_and(Place::is_live) => Mode::TopUpFirst,
         _ => Mode::TopUp,
     };
     let (orders, inbox) = mpsc::unbounded_channel();
@@ -98,6 +100,9 @@ impl Drop for Job<'_> {
         board.jobs.remove(&self.id);
         board.requests.retain(|_, job| *job != self.id);
         board.scheduler.remove_job(self.id, now);
+        for holder in self.found.holders.iter().filter(|holder| holder.partial) {
+            board.scheduler.forget_rate(holder.peer);
+        }
         board.dispatch(now);
     }
 }
@@ -233,6 +238,9 @@ impl Job<'_> {
         holder: &Holder,
         groups: Range<u32>,
     ) -> Result<(), Setback> {
+        // Streams can overtake each other, and the schedule counts on a peer answering in order.
+        let queue = self.agent.downloads.queue_for(holder.peer);
+        let first_in_line = queue.lock().await;
         let link = crate::neighbours::link_to(self.agent, holder.peer, &holder.addresses).await;
         let link = link.ok_or(Setback::Peer(holder.peer, Fault::Gone))?;
         let blame = |fault| {
@@ -246,6 +254,7 @@ impl Job<'_> {
             Download::start(&link, self.slice, holder.grant, groups, self.feed.hashes())
                 .await
                 .map_err(blame)?;
+        drop(first_in_line);
         self.feed.set_hashes(download.hashes())?;
         let mut buffer = Vec::new();
         while let Some(group) = download.next(&mut buffer).await.map_err(blame)? {

@@ -34,8 +34,18 @@ struct Board {
 #[derive(Default)]
 pub(crate) struct Downloads {
     board: Mutex<Board>,
+    /// For each peer, the requests that wait to be sent until the one before has been answered.
+    queues: Mutex<HashMap<PeerId, Arc<tokio::sync::Mutex<()>>>>,
     /// Times that a peer sent bytes which failed verification.
     pub corrupt: AtomicU64,
+}
+
+impl Downloads {
+    fn queue_for(&self, peer: PeerId) -> Arc<tokio::sync::Mutex<()>> {
+        let mut queues = self.queues.lock();
+        queues.retain(|_, queue| Arc::strong_count(queue) > 1);
+        queues.entry(peer).or_default().clone()
+    }
 }
 
 impl Board {

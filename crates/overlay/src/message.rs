@@ -161,6 +161,8 @@ pub struct Holder {
     pub addresses: Vec<SocketAddr>,
     /// The uplink that it claims to have free.
     pub rate: Rate,
+    /// Whether it is itself still downloading the slice.
+    pub partial: bool,
     /// What to show it.
     pub grant: Grant,
 }

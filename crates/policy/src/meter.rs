@@ -27,6 +27,10 @@ impl Meter {
         Self { claim: rate.bytes_per_second(), bytes: 0.0, seconds: 0.0 }
     }
 
+    pub fn set_claim(&mut self, rate: Rate) {
+        self.claim = rate.bytes_per_second();
+    }
+
     pub fn record(&mut self, bytes: u64, waited: Duration) {
         let seconds = waited.as_secs_f64();
         let kept = (-seconds / MEMORY_SECONDS).exp();

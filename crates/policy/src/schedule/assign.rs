@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use super::job::{Job, Mode, group_set, runs};
+use super::peer::Peer;
 use super::{JobId, Request, Scheduler, Source};
 use crate::units::Rate;
 use crate::{GROUP_BYTES, Moment};
@@ -90,6 +91,32 @@ impl<P: Copy + Ord> Scheduler<P> {
                 Some((id, run.start..run.end.min(run.start + longest)))
             })
         })
+    }
+
+    /// Gives the ISP, at once and from the front, what the peers cannot deliver by the last due time.
+    pub(super) fn assign_deficits(&mut self, now: Moment) {
+        let mut asks = Vec::new();
+        for (&id, job) in self.jobs.iter().filter(|(_, job)| job.mode == Mode::TopUpFirst) {
+            let for_peers = job.awaited() & !self.asked(id, |source| source == Source::Isp);
+            let Some(due) = for_peers.checked_ilog2().and_then(|last| job.due(last)) else {
+                continue;
+            };
+            let peers = job.peers.iter().filter_map(|peer| self.peers.get(peer));
+            let time = |peer: &Peer| {
+                (due + peer.head_start()).saturating_sub(now + PEER_MARGIN).as_secs_f64()
+            };
+            let capacity: f64 = peers.map(|peer| peer.rate().bytes_per_second() * time(peer)).sum();
+            let bytes: u64 = runs(for_peers).map(|run| job.bytes_in(run)).sum();
+            let deficit = ((bytes as f64 - capacity) / GROUP_BYTES as f64) as u32;
+            let run = runs(job.awaited() & !self.asked(id, |_| true)).next();
+            asks.extend(
+                run.filter(|_| deficit > 0 && !job.peers.is_empty())
+                    .map(|run| (id, run.start..run.end.min(run.start + deficit))),
+            );
+        }
+        for (job, groups) in asks {
+            self.ask(job, Source::Isp, groups);
+        }
     }
 
     pub(super) fn assign_to_isp(&mut self, now: Moment) {

@@ -22,6 +22,8 @@ pub enum Mode {
     Single,
     /// The peers send what they can in time, and the ISP the rest.
     TopUp,
+    /// The same, but the ISP sends its part first, so that the routers fed by this one are not held up.
+    TopUpFirst,
     /// The ISP sends as fast as it can beside the peers.
     IspAsPeer,
 }

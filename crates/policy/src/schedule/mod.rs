@@ -121,7 +121,7 @@ impl<P: Copy + Ord> Scheduler<P> {
         job.peers.clear();
         for &(peer, claim) in offers {
             let state = self.peers.entry(peer).or_insert_with(|| Peer::new(claim, now));
-            state.claim = state.claim.max(claim);
+            state.hear_claim(claim);
             if !state.is_shunned(now) {
                 job.peers.push(peer);
             }
@@ -180,6 +180,13 @@ impl<P: Copy + Ord> Scheduler<P> {
         }
     }
 
+    /// Forgets the rate of a peer that was itself still downloading, since that was its source's.
+    pub fn forget_rate(&mut self, peer: P) {
+        if let Some(state) = self.peers.get_mut(&peer) {
+            state.believe_claim();
+        }
+    }
+
     /// The peers that the tracker should not offer at present.
     pub fn shunned(&self, now: Moment) -> impl Iterator<Item = P> + '_ {
         self.peers.iter().filter(move |(_, peer)| peer.is_shunned(now)).map(|(id, _)| *id)
@@ -197,6 +204,7 @@ impl<P: Copy + Ord> Scheduler<P> {
     pub fn poll(&mut self, now: Moment) -> Vec<Action<P>> {
         self.account(now);
         self.drop_laggards(now);
+        self.assign_deficits(now);
         self.assign_to_peers(now);
         self.assign_to_isp(now);
         std::mem::take(&mut self.actions)

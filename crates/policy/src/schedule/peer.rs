@@ -51,6 +51,15 @@ impl Peer {
         Self { claim, meter, accounted: now, silence: Duration::ZERO, shunned_until: Moment::ZERO }
     }
 
+    pub fn hear_claim(&mut self, claim: Rate) {
+        self.claim = self.claim.max(claim);
+        self.meter.set_claim(claim);
+    }
+
+    pub fn believe_claim(&mut self) {
+        (self.meter, self.silence) = (Meter::claiming(self.claim), Duration::ZERO);
+    }
+
     pub fn is_shunned(&self, now: Moment) -> bool {
         now < self.shunned_until
     }

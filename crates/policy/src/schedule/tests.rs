@@ -115,6 +115,18 @@ fn the_isp_sends_only_the_deficit() {
 }
 
 #[test]
+fn a_relaying_router_gets_the_deficit_first() {
+    let mut world = World::new(&[(1.5, 1.5)]);
+    world.add(0, Mode::TopUpFirst);
+    let pace = Pace { groups: 0..32, since: Moment::ZERO, theta: bitrates(2.0), by: None };
+    world.scheduler.set_paces(JobId(0), vec![pace], world.now);
+    (0..100).for_each(|_| world.step());
+    assert_eq!(world.scheduler.jobs[&JobId(0)].missing & 0xff, 0);
+    world.play(0, 2.0, Some(Duration::from_millis(900)));
+    assert!(world.isp_segments() < 0.35, "{}", world.isp_segments());
+}
+
+#[test]
 fn peers_above_theta_need_no_help() {
     for peers in [&[(2.5, 2.5)][..], &[(0.9, 0.9); 3]] {
         let (seconds, isp) = download(peers, Mode::TopUp, 2.0);
