@@ -1,7 +1,7 @@
 //! Answers a look-up: the cache gives the slice's id, and the tracker its holders.
 
 use hearth_overlay::message::{Found, Holder, Lookup};
-use hearth_policy::choice::{Assist, Offer};
+use hearth_policy::choice::{Assist, Offer, pace};
 use hearth_policy::units::Rate;
 use hearth_tracker::Want;
 use hearth_web::cache::slice_start;
@@ -24,6 +24,7 @@ pub(crate) async fn find(node: &Node, asker: &Member, lookup: Lookup) -> Option<
         .or(head.label.bitrate.map(Rate::from_bits_per_second))
         .unwrap_or(node.config().file.default_bitrate);
 
+    let live_theta = node.config().file.live_theta.for_bitrate(bitrate);
     let (roster, now) = (&mut *node.roster.lock(), node.started.elapsed());
     let theta = roster.tracker.rules.theta.for_bitrate(bitrate);
     let unshared =
@@ -34,7 +35,7 @@ pub(crate) async fn find(node: &Node, asker: &Member, lookup: Lookup) -> Option<
         id: slice.id,
         holders: Vec::new(),
         assist: Assist::Alone,
-        theta,
+        theta: pace(roster.tracker.rules.policy, theta, lookup.live.then_some(live_theta)),
         bitrate,
         unshared: 1 + unshared.count() as u32,
     };

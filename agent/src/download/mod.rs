@@ -14,6 +14,7 @@ use hearth_policy::schedule::{Action, JobId, RequestId, Scheduler};
 use hearth_policy::{Moment, Policy};
 use hearth_store::{Change, SliceId};
 use hearth_web::cache::{Feed, Located, Neighbours, Request, Swarm};
+use hearth_web::catalog::Place;
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
 
@@ -102,6 +103,7 @@ async fn look_up(agent: &Agent, request: &Request, mut lookup: Lookup) -> Option
         path: request.target.local_path(),
         headers: request.header_pairs(),
         bitrate: request.place.as_ref().and_then(|place| place.bitrate(None)),
+        live: request.place.as_ref().is_some_and(Place::is_live),
         will_share: agent.uploads.is_enabled(),
         ..lookup
     };

@@ -76,6 +76,8 @@ pub struct Lookup {
     pub index: u32,
     /// The rendition's bitrate, if the agent knows it.
     pub bitrate: Option<Rate>,
+    /// Whether it is a segment of a live stream.
+    pub live: bool,
     /// Holders not to offer.
     pub avoid: Vec<PeerId>,
     /// Holders that have delivered well under their claims, with what they did deliver.

@@ -111,6 +111,12 @@ pub fn choose<P>(policy: Policy, need: Need, mut offers: Vec<Offer<P>>) -> Choic
     Choice { peers: offers, peer_rate, assist }
 }
 
+/// The rate that the ISP upholds. A live segment cannot be read ahead, so under `topup` its player's
+/// buffer gives the peers their time instead, down to `live_theta`.
+pub fn pace(policy: Policy, theta: Rate, live_theta: Option<Rate>) -> Rate {
+    live_theta.filter(|_| policy == Policy::Topup).map_or(theta, |live| live.min(theta))
+}
+
 fn summed<P>(offers: &[Offer<P>]) -> Rate {
     offers.iter().map(|offer| offer.rate).sum()
 }
