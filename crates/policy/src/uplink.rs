@@ -172,8 +172,8 @@ impl Uplink {
         // Quick up to what is known to be safe; past it slowly, and only while the rate is tried.
         let (per_second, most): (f64, _) = match self.knee {
             _ if self.window < safe => (2.5, Some(safe)),
-            None if in_use => (1.8, self.ceiling),
-            Some(knee) if in_use && self.window > knee.times(1.1) => (1.25, self.ceiling),
+            None if in_use => (1.3, self.ceiling),
+            Some(knee) if in_use && self.window > knee.times(1.1) => (1.15, self.ceiling),
             Some(_) if in_use => (1.04, self.ceiling),
             Some(_) if self.ceiling.is_some() => (1.01, self.ceiling),
             _ => return,
