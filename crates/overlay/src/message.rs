@@ -194,6 +194,47 @@ mod tests {
         assert_eq!((settings.policy, settings.origins[0].name.as_str()), (Policy::Single, "a"));
     }
 
+    #[test]
+    fn the_messages_of_a_0_1_agent_are_understood() {
+        let (id, peer) = (
+            ciborium::Value::Bytes(vec![7; 32]),
+            ciborium::Value::Bytes(PeerId::random().to_bytes()),
+        );
+        let messages = [
+            cbor!({ "hello" => { "version" => "0.1.0", "listen" => [], "player_url" => null, "purged_through_ms" => 5 } }),
+            cbor!({ "ping" => { "sent" => { "secs" => 1, "nanos" => 2 } } }),
+            cbor!({ "offer" => { "uplink" => "5000000bit", "downloaders" => [peer] } }),
+            cbor!({ "announce" => [id] }),
+            cbor!({ "withdraw" => [id] }),
+            cbor!({ "lookup" => { "serial" => 1, "lookup" => {
+                "path" => "/v/a/b", "headers" => [], "index" => 3, "bitrate" => "8000bit", "live" => true,
+                "avoid" => [peer], "measured" => [[peer, "8000bit"]], "ahead" => true, "repeat" => true,
+                "will_share" => true } } }),
+            cbor!({ "advise" => { "serial" => 2, "slices" => [id] } }),
+            cbor!({ "introduce" => { "holder" => peer } }),
+            cbor!({ "tally" => { "local" => 1, "peer" => 2 } }),
+        ];
+        for sent in messages.map(Result::unwrap) {
+            let mut wire = Vec::new();
+            ciborium::into_writer(&sent, &mut wire).unwrap();
+            let read: ToTracker = ciborium::from_reader(wire.as_slice()).unwrap();
+            wire.clear();
+            ciborium::into_writer(&read, &mut wire).unwrap();
+            assert!(
+                has_all_of(&ciborium::from_reader(wire.as_slice()).unwrap(), &sent),
+                "{sent:?}"
+            );
+        }
+    }
+
+    /// Whether `new` has every field of `old`, with its value.
+    fn has_all_of(new: &ciborium::Value, old: &ciborium::Value) -> bool {
+        let (Some(new), Some(old)) = (new.as_map(), old.as_map()) else { return new == old };
+        old.iter().all(|(key, value)| {
+            new.iter().any(|field| field.0 == *key && has_all_of(&field.1, value))
+        })
+    }
+
     #[tokio::test]
     async fn an_oversized_message_is_refused_unread() {
         let error = frame::receive::<ToTracker>(&mut &[0xff; 4][..], 1000).await.unwrap_err();

@@ -5,6 +5,7 @@ mod faults;
 mod guest;
 mod playback;
 mod reach;
+mod released;
 mod storage;
 mod stranger;
 mod theta;
