@@ -21,7 +21,7 @@ CARGO_PKG_PROFILE:=router
 define Package/hearth-agent
   SECTION:=net
   CATEGORY:=Network
-  TITLE:=Caches the household's video and shares it with neighbours
+  TITLE:=Video cache that shares with neighbours
   DEPENDS:=$(RUST_ARCH_DEPENDS)
   USERID:=hearth=8480:hearth=8480
 endef
