@@ -107,9 +107,11 @@ fn handle(node: &Arc<Node>, member: &Arc<Member>, lookups: &Arc<Semaphore>, mess
     let number = member.number;
     match message {
         ToTracker::Hello(_) => {}
-        ToTracker::Ping { sent } => {
-            member.tell(ToAgent::Pong { sent, arrived: member.started.elapsed() })
-        }
+        ToTracker::Ping { sent } => member.tell(ToAgent::Pong {
+            sent,
+            arrived: member.started.elapsed(),
+            unix_ms: node.cache().clock.now_ms(),
+        }),
         ToTracker::Offer { uplink, downloaders } => {
             let mut roster = node.roster.lock();
             let downloaders = roster.numbers_of(&downloaders);

@@ -48,6 +48,8 @@ pub(crate) struct Standing {
     pub connected: bool,
     /// Whether the node could dial it, once that has been tried.
     pub reachable: Option<bool>,
+    /// Whether purges are waiting to be carried out.
+    purging: bool,
     /// Why it is not connected.
     pub error: Option<String>,
 }
@@ -71,10 +73,11 @@ impl Isp {
         self.standing.borrow().clone()
     }
 
-    /// Waits until the first attempt to connect has worked or failed.
+    /// Waits until the first attempt to connect has failed, or has worked and the purges missed are done.
     pub async fn first_contact(&self) {
         let settled = |standing: &Standing| {
-            standing.error.is_some() || standing.connected && standing.reachable.is_some()
+            standing.error.is_some()
+                || standing.connected && standing.reachable.is_some() && !standing.purging
         };
         let _ = self.standing.subscribe().wait_for(settled).await;
     }

@@ -11,6 +11,7 @@ use hearth_overlay::message::{HEARTBEAT, Hello, MAX_BATCH, Settings, ToAgent, To
 use hearth_policy::Moment;
 use hearth_policy::uplink::QueueGauge;
 use hearth_store::{Health, Purge};
+use hearth_web::clock::TOLERANCE_MS;
 use parking_lot::Mutex;
 use tokio::io::{ReadHalf, WriteHalf, split};
 use tokio::sync::mpsc;
@@ -164,8 +165,15 @@ async fn read(
             Some(ToAgent::DialOut { peer, addresses }) => {
                 crate::neighbours::dial_out(agent, peer, addresses)
             }
-            Some(ToAgent::Purge(batch)) => purges.try_send(batch).map_err(|_| End::Resync)?,
-            Some(ToAgent::Pong { sent, arrived }) => {
+            Some(ToAgent::Purge(batch)) => {
+                purges.try_send(batch).map_err(|_| End::Resync)?;
+                isp.standing.send_modify(|standing| standing.purging = true);
+            }
+            Some(ToAgent::Pong { sent, arrived, unix_ms }) => {
+                // Clocks drift over a session of weeks. An answer that has queued tells an old time.
+                if agent.started.elapsed().saturating_sub(sent) < OVERDUE {
+                    agent.cache().clock.set(unix_ms);
+                }
                 let mut probes = probes.lock();
                 probes.gauge.record(sent, arrived);
                 probes.unanswered.retain(|other| *other > sent);
@@ -246,8 +254,13 @@ async fn purge(agent: &Agent, mut batches: mpsc::Receiver<Vec<Purge>>) {
             purges.extend(more);
         }
         let through_ms = purges.iter().map(|purge| purge.at_ms).max();
+        // What was fetched just before a purge may bear a time just after it.
+        purges
+            .iter_mut()
+            .for_each(|purge| purge.at_ms = purge.at_ms.saturating_add_unsigned(TOLERANCE_MS));
         missed |= agent.cache().purge(purges).await.is_none();
         missed |= agent.cache().store.usage().health != Health::Ok;
+        agent.isp.standing.send_modify(|standing| standing.purging = !batches.is_empty());
         if let Some(through_ms) = through_ms.filter(|_| !missed) {
             agent.memory.set_purged_through(through_ms);
             agent.memory.save().await;

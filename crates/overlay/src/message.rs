@@ -100,8 +100,8 @@ pub enum ToAgent {
     Settings(Settings),
     /// The session is refused, or over.
     Refused { reason: String },
-    /// Answers a ping; `arrived` is on the tracker's clock.
-    Pong { sent: Duration, arrived: Duration },
+    /// Answers a ping; `arrived` is on the tracker's steady clock, and `unix_ms` on its calendar.
+    Pong { sent: Duration, arrived: Duration, unix_ms: i64 },
     /// Whether the tracker could dial the agent.
     Reachable(bool),
     /// Answers a look-up; with nothing found, the agent asks the ISP's cache.

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 use std::time::{Instant, SystemTime};
 
 /// Differences smaller than this are the network's delay, not a wrong clock.
-const TOLERANCE_MS: u64 = 1000;
+pub const TOLERANCE_MS: u64 = 1000;
 
 /// Unix time that runs steadily, and that a router sets by the ISP node and not by its own clock.
 #[derive(Debug)]
