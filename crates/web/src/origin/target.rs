@@ -27,6 +27,10 @@ impl Target {
         if rest.len() > MAX_URL_BYTES {
             return Err(RouteError::TooLong);
         }
+        // URL parsers drop these, so the key would name one object and the origin be asked for another.
+        if rest.contains(|c: char| c == '#' || c.is_ascii_control()) {
+            return Err(RouteError::Escapes);
+        }
         let (path, query) =
             rest.split_once('?').map_or((rest, None), |(path, query)| (path, Some(query)));
         let segments = without_dots(path)?;
@@ -53,8 +57,8 @@ impl Target {
         }
         let rest = segments.join("/") + &query.map(|query| format!("?{query}")).unwrap_or_default();
         let target = Self { origin, key, rest, token };
-        target.urls().next().ok_or(RouteError::Escapes)?;
-        Ok(target)
+        let below_every_base = target.urls().count() == target.origin.bases.len();
+        below_every_base.then_some(target).ok_or(RouteError::Escapes)
     }
 
     /// `/v/<origin>/<path>`, with the token.
@@ -250,6 +254,8 @@ mod tests {
             "..;/x",
             "%252e%252e/x",
             "a%00",
+            "..#",
+            ".\t.",
         ] {
             assert_eq!(key(&format!("/v/demo/{rest}")), Err(RouteError::Escapes), "{rest}");
         }
