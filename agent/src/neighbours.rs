@@ -181,7 +181,7 @@ pub(crate) async fn accept(agent: Arc<Agent>, listener: TcpListener) {
             else {
                 return;
             };
-            if agent.config.file.isp.0.iter().any(|node| node.peer == link.peer) {
+            if agent.isp.is_node(link.peer) {
                 let _ = timeout(CONNECT_PATIENCE, link.closed()).await;
             } else if inside {
                 keep(&agent, link, incoming);

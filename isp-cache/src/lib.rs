@@ -2,6 +2,7 @@
 
 mod admin;
 pub mod cli;
+mod cluster;
 pub mod config;
 mod links;
 mod lookup;

@@ -7,7 +7,6 @@ use std::time::Duration;
 use hearth_overlay::frame;
 use hearth_overlay::link::{Kind, Link, Offered, Protocol};
 use hearth_overlay::message::ToAgent;
-use hearth_web::gateway::Audience;
 use hearth_web::server;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -21,7 +20,7 @@ const HANDSHAKES: usize = 512;
 /// Connections from outside `networks` that are told why at once; more are just closed.
 const REFUSALS: usize = 8;
 
-/// A link with no session for this long is closed.
+/// A link with no session or transfer for this long is closed.
 const SESSION_PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) fn accept_agents(node: &Arc<Node>, listeners: Vec<TcpListener>) {
@@ -35,7 +34,8 @@ pub(crate) fn accept_agents(node: &Arc<Node>, listeners: Vec<TcpListener>) {
             while let Ok(handshake) = handshakes.clone().acquire_owned().await {
                 let (socket, address) = server::accept(&listener).await;
                 let node = shared.clone();
-                let admitted = if node.config().settings.networks.contains(address.ip()) {
+                let inside = node.config().settings.networks.contains(address.ip());
+                let admitted = if inside || node.has_member_at(address.ip()) {
                     links
                         .clone()
                         .try_acquire_owned()
@@ -86,7 +86,8 @@ async fn serve_link(
                 offered,
                 in_session.clone(),
             ))),
-            Err(_) if in_session.load(Relaxed) || node.tasks.is_draining() => {}
+            // Each stream holds a clone.
+            Err(_) if Arc::strong_count(&in_session) > 1 || node.tasks.is_draining() => {}
             Ok(None) | Err(_) => return,
         }
     }
@@ -101,17 +102,16 @@ async fn serve_stream(node: Arc<Node>, link: Link, offered: Offered, in_session:
     }
     if protocol == Protocol::Control {
         // One session a link, so that an agent's share of memory is bounded by its link's.
-        if !in_session.swap(true, Relaxed) {
+        let inside = node.config().settings.networks.contains(link.address.ip());
+        if inside && !in_session.swap(true, Relaxed) {
             crate::session::serve(&node, &link, stream).await;
             in_session.store(false, Relaxed);
         }
         return;
     }
     node.tasks.clone().spawn_drained(async move {
-        let handler = |request| {
-            let gateway = node.gateway.clone();
-            async move { gateway.handle(request, Audience::Agent).await }
-        };
+        let handler = |request| node.clone().answer_overlay(request, link.clone());
         server::serve_connection(&node.tasks, stream, handler).await;
+        drop(in_session);
     });
 }

@@ -4,23 +4,15 @@ use hearth_overlay::message::{Found, Holder, Lookup};
 use hearth_policy::choice::{Assist, Offer, pace};
 use hearth_policy::units::Rate;
 use hearth_tracker::Want;
-use hearth_web::cache::slice_start;
 
 use crate::node::Node;
 use crate::roster::{Member, Number};
 
-/// The most slices that an agent takes from the ISP before it looks for neighbours again.
-const LONGEST_UNSHARED: u32 = 16;
-
 pub(crate) async fn find(node: &Node, asker: &Member, lookup: Lookup) -> Option<Found> {
-    let request =
-        node.gateway.request_from(&lookup.path, &lookup.headers, slice_start(lookup.index))?;
-    let place = request.place.clone();
-    let slice =
-        node.cache().describe(request, lookup.index, LONGEST_UNSHARED - 1, !lookup.ahead).await?;
+    let (slice, declared) = node.describe(&lookup).await?;
     let head = &slice.record.head;
     let bitrate = (lookup.bitrate)
-        .or_else(|| place?.bitrate(head.length))
+        .or(declared)
         .or(head.label.bitrate.map(Rate::from_bits_per_second))
         .unwrap_or(node.config().file.default_bitrate);
 

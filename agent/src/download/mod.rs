@@ -101,6 +101,7 @@ async fn look_up(agent: &Agent, request: &Request, mut lookup: Lookup) -> Option
     }
     let lookup = Lookup {
         path: request.target.local_path(),
+        title: request.place.as_ref().map(|place| place.title().to_owned()),
         headers: request.header_pairs(),
         bitrate: request.place.as_ref().and_then(|place| place.bitrate(None)),
         live: request.place.as_ref().is_some_and(Place::is_live),

@@ -61,7 +61,7 @@ pub(crate) struct Isp {
     session: Mutex<Option<Session>>,
     standing: watch::Sender<Standing>,
     /// The address of the node in use, which dials back from there.
-    address: Mutex<Option<IpAddr>>,
+    address: Mutex<Option<(PeerId, IpAddr)>>,
     /// The keys of this session and the last, with their starts. Grants outlive a dead node.
     grant_keys: Mutex<[Option<(GrantKey, Instant)>; 2]>,
     questions: Mutex<HashMap<u64, oneshot::Sender<ToAgent>>>,
@@ -83,7 +83,11 @@ impl Isp {
     }
 
     pub fn is_at(&self, address: IpAddr) -> bool {
-        *self.address.lock() == Some(address.to_canonical())
+        self.address.lock().is_some_and(|(_, ip)| ip == address.to_canonical())
+    }
+
+    pub fn is_node(&self, peer: PeerId) -> bool {
+        self.address.lock().is_some_and(|(node, _)| node == peer)
     }
 
     pub fn accepts(&self, grant: &Grant, downloader: PeerId, slice: SliceId) -> bool {
@@ -145,7 +149,7 @@ pub(crate) async fn stay_connected(agent: Arc<Agent>) {
             let reason = match dial(&agent.endpoint, node).await {
                 Err(error) => error.to_string(),
                 Ok((link, incoming)) => {
-                    *isp.address.lock() = Some(link.address.ip());
+                    *isp.address.lock() = Some((link.peer, link.address.ip()));
                     let began = Instant::now();
                     let reason = hold_sessions(&agent, link, incoming).await;
                     if isp.standing().connected {

@@ -70,6 +70,8 @@ pub struct Hello {
 pub struct Lookup {
     /// `/v/<origin>/<path>`, with the viewer's token: no hash or grant is given without a good one.
     pub path: String,
+    /// The key of the object's title, if the agent knows it.
+    pub title: Option<String>,
     /// The headers that would go to the origin.
     pub headers: Vec<(String, ByteBuf)>,
     /// The slice's number.

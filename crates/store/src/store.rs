@@ -275,6 +275,23 @@ impl Store {
         Some(removed)
     }
 
+    /// Shows `visit` each object that is known, with the ids of its slices. It takes as long as a purge.
+    pub fn survey(&self, mut visit: impl FnMut(&str, &Record, &[SliceId])) {
+        let mut cursor = Vec::new();
+        while let Some(Some(object)) = self.attempt(|backing| backing.index.object_after(&cursor)) {
+            let ids: Vec<_> = object.links.iter().map(|(_, id)| *id).collect();
+            object.record.iter().for_each(|(key, record)| visit(key, record, &ids));
+            cursor = object.prefix;
+        }
+    }
+
+    /// The key and record under which a held slice was stored.
+    pub fn object_of(&self, id: SliceId) -> Option<(String, Record)> {
+        let backing = self.state.lock().backing.clone();
+        let (_, description) = SliceFile::open(&backing.folder.as_ref()?.path_of(id), id).ok()?;
+        Some((description.key, description.record))
+    }
+
     /// Periodic upkeep: saves the index, drops the ids of evicted slices unless `remember` wants
     /// them, and tries a failed disk again. It writes nothing while nothing has changed.
     pub fn tidy(&self, remember: impl Fn(SliceId) -> bool) {

@@ -13,6 +13,7 @@ pub mod control;
 pub mod daemon;
 mod failure;
 pub mod gateway;
+pub mod isp_client;
 pub mod origin;
 pub mod page;
 mod rules;

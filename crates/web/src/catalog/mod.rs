@@ -272,6 +272,11 @@ impl Place {
         self.entry.parent.as_ref().map_or(&self.entry.key, |parent| &parent.title)
     }
 
+    /// The key of the manifest that lists it.
+    pub fn manifest(&self) -> &str {
+        &self.entry.key
+    }
+
     /// Video, audio or text.
     pub fn track(&self) -> Track {
         self.described().track

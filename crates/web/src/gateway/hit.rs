@@ -109,7 +109,9 @@ impl Exchange {
         self.add_cache_status(headers, &format!("{how}; ttl={ttl}{paced}"));
         if matches!(self.audience, Audience::Agent) {
             let head = Head { headers: Vec::new(), ..record.head.clone() };
-            let hit = basis == Basis::Collapsed || elsewhere.is_none() && basis != Basis::Fetched;
+            // What another node's cache has just sent is a hit too.
+            let spared = tier.map_or(basis != Basis::Fetched, |tier| tier != Tier::Origin);
+            let hit = basis == Basis::Collapsed || spared;
             headers.extend(
                 Description { head, age_ms, hit }.to_header().map(|value| (OBJECT_HEADER, value)),
             );

@@ -1,0 +1,102 @@
+//! One HTTP exchange with an ISP node's cache, for agents and for other nodes.
+
+use std::time::Duration;
+
+use http::header::{CONNECTION, HOST, TRANSFER_ENCODING};
+use http::{HeaderMap, HeaderName, HeaderValue, Request};
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::time::timeout;
+
+use crate::body;
+use crate::catalog::Catalog;
+use crate::origin::Target;
+use crate::rules::headers::{set, text};
+use crate::upstream::{Answerer, DECLINED_HEADER, Description, Outbound, Reply};
+
+/// On a request to a node of a cluster: the keys of the manifests that lead to the object.
+const MANIFESTS_HEADER: HeaderName = HeaderName::from_static("hearth-manifests");
+
+/// Bounds a reply's headers, and what is read ahead of a slow player.
+const READ_BUFFER: usize = 64 << 10;
+
+/// Why a node gave no reply.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum NoReply {
+    /// It never saw the request.
+    NotSent,
+    /// It may have passed the request on.
+    Lost,
+}
+
+/// The keys of the manifests that lead to an object, the title's first. Empty if none is known to.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Lineage(pub Vec<String>);
+
+impl Lineage {
+    /// What `catalog` knows of `target`.
+    pub fn of(catalog: &Catalog, target: &Target) -> Self {
+        let mut keys = match catalog.place(target, 0) {
+            Some(place) => vec![place.title().to_owned(), place.manifest().to_owned()],
+            None => vec![catalog.title_of_manifest(target)],
+        };
+        keys.dedup();
+        keys.retain(|key| key.split('?').next() != Some(target.path()));
+        Self(keys)
+    }
+
+    /// The title's key if it is known, or else the object's own.
+    pub fn title_or<'a>(&'a self, target: &'a Target) -> &'a str {
+        self.0.first().unwrap_or(&target.key)
+    }
+
+    /// Adds it to a request's headers. Keys hold no spaces.
+    pub fn tell(&self, headers: &mut HeaderMap) {
+        set(headers, MANIFESTS_HEADER, self.0.join(" "));
+    }
+
+    /// Takes it out of a request's headers; `None` if the sender did not choose this node for the title.
+    pub fn take_from(headers: &mut HeaderMap) -> Option<Self> {
+        let keys = text(headers, MANIFESTS_HEADER).map(str::split_whitespace);
+        let lineage = keys.map(|keys| Self(keys.take(2).map(str::to_owned).collect()));
+        headers.remove(MANIFESTS_HEADER);
+        lineage
+    }
+}
+
+/// Sends `outbound` on `stream` with the `extra` headers, and returns once the reply's headers have come.
+pub async fn exchange(
+    stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+    outbound: &mut Outbound,
+    extra: &HeaderMap,
+) -> Result<Reply, NoReply> {
+    let uri = outbound.target.local_path().parse().map_err(|_| NoReply::NotSent)?;
+    let mut builder = hyper::client::conn::http1::Builder::new();
+    let handshake = builder.max_buf_size(READ_BUFFER).handshake(TokioIo::new(stream)).await;
+    let (mut sender, connection) = handshake.map_err(|_| NoReply::NotSent)?;
+    tokio::spawn(connection);
+
+    let mut request = Request::new(outbound.body.take().unwrap_or_default());
+    (*request.method_mut(), *request.uri_mut()) = (outbound.method.clone(), uri);
+    *request.headers_mut() = outbound.headers.clone();
+    request.headers_mut().insert(HOST, HeaderValue::from_static("isp.invalid"));
+    for (name, value) in extra {
+        request.headers_mut().insert(name, value.clone());
+    }
+    // The node gives up on the origin first, and says why. A dead node ends the link sooner still.
+    let spec = &outbound.target.origin.spec;
+    let patience =
+        Duration::from_millis(spec.timeout_ms.saturating_mul(spec.urls.len() as u64 + 2));
+    let response = timeout(patience, sender.send_request(request)).await.ok().and_then(Result::ok);
+    let response = response.filter(|response| !response.headers().contains_key(DECLINED_HEADER));
+    let (mut parts, incoming) = response.ok_or(NoReply::Lost)?.into_parts();
+    parts.headers.remove(CONNECTION);
+    parts.headers.remove(TRANSFER_ENCODING);
+    let from = Answerer::Isp(Description::take_from(&mut parts.headers));
+    Ok(Reply {
+        status: parts.status,
+        headers: parts.headers,
+        body: body::received(incoming, patience, |_| ()),
+        from,
+    })
+}
