@@ -38,7 +38,7 @@ const PROFILE: Profile = Profile {
 const INDEX_CACHE: u64 = 1 << 20;
 
 /// Room for a household's browsers, which open six each.
-const PLAYER_CONNECTIONS: usize = 96;
+const PLAYER_CONNECTIONS: usize = 128;
 
 /// How long the first players wait for the ISP node, so that they are not sent to the origin needlessly.
 const FIRST_CONTACT: Duration = Duration::from_millis(1500);

@@ -1,60 +1,127 @@
 //! Admits agents' connections, and hands their streams to the tracker or the cache.
 
+use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use hearth_overlay::frame;
-use hearth_overlay::link::{Kind, Link, Offered, Protocol};
+use hearth_overlay::link::{Incoming, Kind, Link, Offered, Protocol};
 use hearth_overlay::message::ToAgent;
-use hearth_web::server;
+use hearth_web::server::{self, Client, Door};
+use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
 use crate::node::Node;
 
-/// Handshakes at once. Others wait in the listen queue, which paces a reconnect storm.
+/// Handshakes at once, in all and from one address. Others wait, which paces a reconnect storm.
 const HANDSHAKES: usize = 512;
+const HANDSHAKES_AN_ADDRESS: usize = 32;
 
-/// Connections from outside `networks` that are told why at once; more are just closed.
+/// How long a connection may take to say anything and get its turn. An agent gives up after 8 s.
+const TURN_PATIENCE: Duration = Duration::from_secs(5);
+
+/// Links from one address: more than carrier NAT puts behind one.
+const LINKS_AN_ADDRESS: usize = 256;
+
+/// HTTP exchanges at once over all links.
+const EXCHANGES: usize = 16_384;
+
+/// Refused connections that are told why at once; more are just closed.
 const REFUSALS: usize = 8;
 
 /// A link with no session or transfer for this long is closed.
 const SESSION_PATIENCE: Duration = Duration::from_secs(10);
 
+/// What all the overlay's ports share.
+struct Entrance {
+    node: Arc<Node>,
+    links: Arc<Semaphore>,
+    handshakes: Semaphore,
+    /// Each address's turns at a handshake. Every connection from there holds a clone.
+    addresses: Mutex<HashMap<IpAddr, Arc<Semaphore>>>,
+    exchanges: Arc<Door>,
+}
+
+/// One connection's share of the limits.
+struct Admitted {
+    entrance: Arc<Entrance>,
+    client: Client,
+    turns: Option<Arc<Semaphore>>,
+    _slot: OwnedSemaphorePermit,
+}
+
+impl Entrance {
+    fn admit(self: &Arc<Self>, client: Client) -> Result<Admitted, &'static str> {
+        let ip = client.address.ip();
+        if !self.node.config().settings.networks.contains(ip) && !self.node.has_member_at(ip) {
+            return Err("this router's address is outside the ISP node's `networks`");
+        }
+        let slot = self.links.clone().try_acquire_owned();
+        let slot = slot.map_err(|_| "the ISP node has `max_agents` already")?;
+        let mut addresses = self.addresses.lock();
+        let turns = addresses
+            .entry(client.household())
+            .or_insert_with(|| Semaphore::new(HANDSHAKES_AN_ADDRESS).into());
+        if Arc::strong_count(turns) > LINKS_AN_ADDRESS && !client.is_this_machine() {
+            return Err("the ISP node has too many links from this router's address");
+        }
+        Ok(Admitted { entrance: self.clone(), client, turns: Some(turns.clone()), _slot: slot })
+    }
+}
+
+impl Admitted {
+    async fn shake_hands(&self, socket: TcpStream) -> Option<(Link, Incoming)> {
+        let turn = async {
+            // A silent connection takes nobody's turn.
+            socket.readable().await.ok()?;
+            let own = self.turns.as_ref()?.acquire().await.ok()?;
+            Some((own, self.entrance.handshakes.acquire().await.ok()?))
+        };
+        let _turn = timeout(TURN_PATIENCE, turn).await.ok()??;
+        self.entrance.node.endpoint.accept(socket, Kind::Isp).await.ok()
+    }
+}
+
+impl Drop for Admitted {
+    fn drop(&mut self) {
+        let (mut addresses, address) = (self.entrance.addresses.lock(), self.client.household());
+        if self.turns.take().is_some_and(|turns| Arc::strong_count(&turns) == 2) {
+            addresses.remove(&address);
+        }
+    }
+}
+
 pub(crate) fn accept_agents(node: &Arc<Node>, listeners: Vec<TcpListener>) {
-    let links = Arc::new(Semaphore::new(node.config().file.max_agents.min(Semaphore::MAX_PERMITS)));
-    let (handshakes, refusals) =
-        (Arc::new(Semaphore::new(HANDSHAKES)), Arc::new(Semaphore::new(REFUSALS)));
+    let entrance = Arc::new(Entrance {
+        node: node.clone(),
+        links: Semaphore::new(node.config().file.max_agents.min(Semaphore::MAX_PERMITS)).into(),
+        handshakes: Semaphore::new(HANDSHAKES),
+        addresses: Mutex::default(),
+        exchanges: Door::new(EXCHANGES),
+    });
+    let refusals = Arc::new(Semaphore::new(REFUSALS));
     for listener in listeners {
-        let (shared, links, handshakes, refusals) =
-            (node.clone(), links.clone(), handshakes.clone(), refusals.clone());
+        let (entrance, refusals) = (entrance.clone(), refusals.clone());
         node.tasks.spawn_until_draining(async move {
-            while let Ok(handshake) = handshakes.clone().acquire_owned().await {
+            loop {
                 let (socket, address) = server::accept(&listener).await;
-                let node = shared.clone();
-                let inside = node.config().settings.networks.contains(address.ip());
-                let admitted = if inside || node.has_member_at(address.ip()) {
-                    links
-                        .clone()
-                        .try_acquire_owned()
-                        .map_err(|_| "the ISP node has `max_agents` already")
-                } else {
-                    Err("this router's address is outside the ISP node's `networks`")
-                };
-                match (admitted, refusals.clone().try_acquire_owned()) {
-                    (Ok(slot), _) => drop(tokio::spawn(async move {
-                        serve_link(node, socket, handshake).await;
-                        drop(slot);
-                    })),
-                    (Err(reason), Ok(slot)) => drop(tokio::spawn(async move {
-                        tracing::debug!(%address, reason, "refused an agent");
-                        let _ =
-                            timeout(Duration::from_secs(3), refuse(&node, socket, reason)).await;
-                        drop(slot);
-                    })),
-                    (Err(_), Err(_)) => {}
+                let Ok(local) = socket.local_addr() else { continue };
+                match entrance.admit(Client { address, local, secure: true }) {
+                    Ok(admitted) => drop(tokio::spawn(serve_link(admitted, socket))),
+                    Err(reason) => {
+                        let Ok(slot) = refusals.clone().try_acquire_owned() else { continue };
+                        let node = entrance.node.clone();
+                        tokio::spawn(async move {
+                            tracing::debug!(%address, reason, "refused an agent");
+                            let told = refuse(&node, socket, reason);
+                            let _ = timeout(Duration::from_secs(3), told).await;
+                            drop(slot);
+                        });
+                    }
                 }
             }
         });
@@ -70,30 +137,34 @@ async fn refuse(node: &Node, socket: TcpStream, reason: &str) -> Option<()> {
     Some(())
 }
 
-async fn serve_link(
-    node: Arc<Node>,
-    socket: TcpStream,
-    handshake: tokio::sync::OwnedSemaphorePermit,
-) {
-    let Ok((link, mut incoming)) = node.endpoint.accept(socket, Kind::Isp).await else { return };
-    drop(handshake);
-    let in_session = Arc::new(AtomicBool::new(false));
+async fn serve_link(admitted: Admitted, socket: TcpStream) {
+    // Boxed, so that ten thousand links do not each keep room for a handshake.
+    let Some((link, mut incoming)) = Box::pin(admitted.shake_hands(socket)).await else { return };
+    let (entrance, in_session) = (&admitted.entrance, Arc::new(AtomicBool::new(false)));
     loop {
         match timeout(SESSION_PATIENCE, incoming.next()).await {
             Ok(Some(offered)) => drop(tokio::spawn(serve_stream(
-                node.clone(),
+                entrance.clone(),
+                admitted.client,
                 link.clone(),
                 offered,
                 in_session.clone(),
             ))),
             // Each stream holds a clone.
-            Err(_) if Arc::strong_count(&in_session) > 1 || node.tasks.is_draining() => {}
+            Err(_) if Arc::strong_count(&in_session) > 1 || entrance.node.tasks.is_draining() => {}
             Ok(None) | Err(_) => return,
         }
     }
 }
 
-async fn serve_stream(node: Arc<Node>, link: Link, offered: Offered, in_session: Arc<AtomicBool>) {
+async fn serve_stream(
+    entrance: Arc<Entrance>,
+    client: Client,
+    link: Link,
+    offered: Offered,
+    in_session: Arc<AtomicBool>,
+) {
+    let node = entrance.node.clone();
     let Ok((protocol, stream)) = offered.accept(&[Protocol::Control, Protocol::Http]).await else {
         return;
     };
@@ -109,9 +180,12 @@ async fn serve_stream(node: Arc<Node>, link: Link, offered: Offered, in_session:
         }
         return;
     }
+    // Another node speaks for many, so it is no more limited than this machine is.
+    let is_node = node.has_member_at(client.address.ip());
+    let client = if is_node { Client { address: client.local, ..client } } else { client };
     node.tasks.clone().spawn_drained(async move {
         let handler = |request| node.clone().answer_overlay(request, link.clone());
-        server::serve_connection(&node.tasks, stream, handler).await;
+        entrance.exchanges.serve(&node.tasks, client, stream, handler).await;
         drop(in_session);
     });
 }

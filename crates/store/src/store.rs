@@ -261,6 +261,11 @@ impl Store {
         });
     }
 
+    /// Deletes a slice's file, as eviction does. Its id stays for as long as [`Self::tidy`] keeps it.
+    pub fn evict(&self, id: SliceId) {
+        self.change(|backing| self.delete(backing, id));
+    }
+
     /// Removes the objects that `matches` accepts, and returns how many; `None` if the disk failed.
     pub fn purge(&self, matches: impl Fn(&str, &Record) -> bool) -> Option<usize> {
         let (mut cursor, mut removed) = (Vec::new(), 0);

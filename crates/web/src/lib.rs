@@ -16,7 +16,7 @@ pub mod gateway;
 pub mod isp_client;
 pub mod origin;
 pub mod page;
-mod rules;
+pub mod rules;
 pub mod server;
 pub mod status;
 pub mod upstream;

@@ -1,21 +1,24 @@
 //! Listening sockets and HTTP connections, with their limits.
 
-use std::convert::Infallible;
+mod connection;
+mod door;
+mod refusal;
+
 use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+pub use door::{Door, Limits};
 use http::{Request, Response};
 use hyper::body::Incoming;
-use hyper_util::rt::{TokioIo, TokioTimer};
+use refusal::Refusal;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::Semaphore;
 pub use tokio_rustls::TlsAcceptor;
 
 use crate::body::Body;
@@ -28,8 +31,11 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A paused player is cut off after this long; it resumes with a range request.
 const STALLED_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Bounds a request's headers, and what is buffered for a slow reader.
-const CONNECTION_BUFFER: usize = 64 << 10;
+/// The most that the kernel holds unsent for one player. Left alone it takes megabytes for each slow one.
+const UNSENT_BYTES: u32 = 128 << 10;
+
+/// Connections that wait to be accepted: a reconnect storm's worth. The kernel may allow fewer.
+const BACKLOG: i32 = 16_384;
 
 /// Who is asking, and how.
 #[derive(Debug, Clone, Copy)]
@@ -53,7 +59,7 @@ pub fn listen(key: &str, address: SocketAddr) -> anyhow::Result<TcpListener> {
         socket.set_reuse_address(true)?;
         socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
-        socket.listen(1024)?;
+        socket.listen(BACKLOG)?;
         TcpListener::from_std(socket.into())
     };
     bind().with_context(|| format!("cannot listen on {address} (set by `{key}`)"))
@@ -82,25 +88,31 @@ impl PlayerPorts {
         plain.chain(secure).collect::<anyhow::Result<_>>().map(Self)
     }
 
-    /// Serves each as [`serve`] does.
-    pub fn serve<H, F>(self, tasks: &Tasks, connections: usize, handler: H)
+    /// Serves each as [`serve`] does. The limits are for all of them together.
+    pub fn serve<H, F>(self, tasks: &Tasks, limits: impl Into<Limits>, handler: H)
     where
         H: Fn(Request<Incoming>, Client) -> F + Clone + Send + Sync + 'static,
         F: Future<Output = Response<Body>> + Send + 'static,
     {
+        let door = Door::new(limits);
         for (listener, tls) in self.0 {
-            serve(tasks, listener, tls, connections, handler.clone());
+            door.keep(tasks, listener, tls, handler.clone());
         }
     }
 }
 
 /// The next connection. Running out of descriptors passes, so errors only cause a pause.
 pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    accept_or(listener, || ()).await
+}
+
+async fn accept_or(listener: &TcpListener, make_room: impl Fn()) -> (TcpStream, SocketAddr) {
     loop {
         match listener.accept().await {
             Ok(accepted) => return accepted,
-            Err(_) => tokio::time::sleep(Duration::from_millis(50)).await,
+            Err(_) => make_room(),
         }
+        tokio::time::sleep(Duration::from_millis(10)).await;
     }
 }
 
@@ -126,46 +138,94 @@ pub fn load_tls(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
     Ok(Arc::new(config).into())
 }
 
-/// Serves HTTP on `listener` until shutdown, to at most `connections` clients at once.
+/// Serves HTTP on `listener` until shutdown, within `limits` or those of a number of connections.
 pub fn serve<H, F>(
     tasks: &Tasks,
     listener: TcpListener,
     tls: Option<TlsAcceptor>,
-    connections: usize,
+    limits: impl Into<Limits>,
     handler: H,
 ) where
     H: Fn(Request<Incoming>, Client) -> F + Clone + Send + Sync + 'static,
     F: Future<Output = Response<Body>> + Send + 'static,
 {
-    let (slots, all) = (Arc::new(Semaphore::new(connections)), tasks.clone());
-    tasks.spawn_until_draining(async move {
-        while let Ok(slot) = slots.clone().acquire_owned().await {
-            let (socket, address) = accept(&listener).await;
-            let _ = socket.set_nodelay(true);
-            #[cfg(target_os = "linux")]
-            let _ = SockRef::from(&socket).set_tcp_user_timeout(Some(STALLED_TIMEOUT));
-            let Ok(local) = socket.local_addr() else { continue };
-            let client = Client { address, local, secure: tls.is_some() };
-            let (tls, handler, tasks) = (tls.clone(), handler.clone(), all.clone());
-            all.spawn_drained(async move {
-                let handler = move |request| handler(request, client);
-                match tls {
-                    None => serve_connection(&tasks, socket, handler).await,
-                    Some(tls) => {
-                        if let Ok(Ok(socket)) =
-                            tokio::time::timeout(IDLE_TIMEOUT, tls.accept(socket)).await
-                        {
-                            serve_connection(&tasks, socket, handler).await;
-                        }
-                    }
-                }
-                drop(slot);
-            });
-        }
-    });
+    Door::new(limits).keep(tasks, listener, tls, handler);
 }
 
-/// Serves one connection. On shutdown it finishes the response under way.
+impl Door {
+    /// Serves one connection of `client`, or tells it why not.
+    pub async fn serve<F: Future<Output = Response<Body>>>(
+        self: &Arc<Self>,
+        tasks: &Tasks,
+        client: Client,
+        stream: impl AsyncRead + AsyncWrite + Unpin,
+        handler: impl Fn(Request<Incoming>) -> F,
+    ) {
+        match self.admit(client).await {
+            Ok(seat) => connection::serve(tasks, seat, stream, handler).await,
+            Err(refusal) => connection::part_with(stream, &refusal.on_the_wire()).await,
+        }
+    }
+
+    fn keep<H, F>(
+        self: &Arc<Self>,
+        tasks: &Tasks,
+        listener: TcpListener,
+        tls: Option<TlsAcceptor>,
+        handler: H,
+    ) where
+        H: Fn(Request<Incoming>, Client) -> F + Clone + Send + Sync + 'static,
+        F: Future<Output = Response<Body>> + Send + 'static,
+    {
+        let (door, all) = (self.clone(), tasks.clone());
+        tasks.spawn_until_draining(async move {
+            while let Some(place) = door.place_in_lobby().await {
+                let (socket, address) = accept_or(&listener, || door.shed()).await;
+                let Ok(local) = tune(&socket) else { continue };
+                let client = Client { address, local, secure: tls.is_some() };
+                let (door, tls, handler, tasks) =
+                    (door.clone(), tls.clone(), handler.clone(), all.clone());
+                all.spawn_drained(async move {
+                    let seat = match door.admit(client).await {
+                        Ok(seat) => seat,
+                        // A handshake is too dear for a refusal.
+                        Err(_) if client.secure => return,
+                        Err(refusal) => {
+                            return connection::part_with(socket, &refusal.on_the_wire()).await;
+                        }
+                    };
+                    drop(place);
+                    let handler = move |request| handler(request, client);
+                    let Some(tls) = tls else {
+                        return connection::serve(&tasks, seat, socket, handler).await;
+                    };
+                    let handshake = tokio::select! {
+                        handshake = tokio::time::timeout(IDLE_TIMEOUT, tls.accept(socket)) => handshake,
+                        () = seat.shown_out() => return,
+                    };
+                    if let Ok(Ok(socket)) = handshake {
+                        // Boxed, so that plain connections do not carry room for it.
+                        Box::pin(connection::serve(&tasks, seat, socket, handler)).await;
+                    }
+                });
+            }
+        });
+    }
+}
+
+/// Sets a player's socket up, and returns the address that it reached.
+fn tune(socket: &TcpStream) -> std::io::Result<SocketAddr> {
+    socket.set_nodelay(true)?;
+    #[cfg(target_os = "linux")]
+    {
+        let options = SockRef::from(socket);
+        let _ = options.set_tcp_user_timeout(Some(STALLED_TIMEOUT));
+        let _ = options.set_tcp_notsent_lowat(UNSENT_BYTES);
+    }
+    socket.local_addr()
+}
+
+/// Serves one connection that needs no admitting. On shutdown it finishes the response under way.
 pub async fn serve_connection<F>(
     tasks: &Tasks,
     connection: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
@@ -173,21 +233,7 @@ pub async fn serve_connection<F>(
 ) where
     F: Future<Output = Response<Body>> + Send + 'static,
 {
-    use futures::FutureExt;
-    let service =
-        hyper::service::service_fn(move |request| handler(request).map(Ok::<_, Infallible>));
-    let mut builder = hyper::server::conn::http1::Builder::new();
-    builder
-        .timer(TokioTimer::new())
-        .header_read_timeout(IDLE_TIMEOUT)
-        .max_buf_size(CONNECTION_BUFFER);
-    let mut connection =
-        std::pin::pin!(builder.serve_connection(TokioIo::new(connection), service));
-    tokio::select! {
-        _ = connection.as_mut() => {}
-        () = tasks.draining() => {
-            connection.as_mut().graceful_shutdown();
-            let _ = connection.await;
-        }
-    }
+    let here = SocketAddr::from(([127, 0, 0, 1], 0));
+    let client = Client { address: here, local: here, secure: false };
+    Door::new(1).serve(tasks, client, connection, handler).await;
 }

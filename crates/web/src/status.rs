@@ -101,6 +101,8 @@ pub struct CommonStatus {
     pub failed_requests: u64,
     /// Manifests passed through unread.
     pub manifests_unreadable: u64,
+    /// Tasks alive in the daemon.
+    pub tasks: u64,
 }
 
 impl CommonStatus {
@@ -111,6 +113,7 @@ impl CommonStatus {
         metrics.labelled("bytes_total", "Object bytes delivered to players", "tier", &tiers);
         metrics.add("uploaded_bytes_total", "Object bytes sent over the overlay", self.uploaded);
         metrics.add("uptime_seconds", "Time since the daemon started", self.uptime_seconds);
+        metrics.add("tasks", "Tasks alive in the daemon", self.tasks);
         metrics.add("requests_total", "Requests for video", self.requests);
         metrics.add(
             "failed_requests_total",

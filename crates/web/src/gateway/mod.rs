@@ -113,6 +113,8 @@ impl Gateway {
             requests: self.requests.load(Relaxed),
             failed_requests: self.failed_requests.load(Relaxed),
             manifests_unreadable: self.manifests_unreadable.load(Relaxed),
+            tasks: tokio::runtime::Handle::try_current()
+                .map_or(0, |runtime| runtime.metrics().num_alive_tasks() as u64),
         }
     }
 

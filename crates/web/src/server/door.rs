@@ -1,0 +1,311 @@
+//! Who gets a connection, who gives one up, and how fast each address may ask.
+
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv6Addr};
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use hearth_policy::networks::Networks;
+use hearth_policy::shelf::StableMap;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
+
+use super::{Client, Refusal};
+
+/// How long a newcomer waits for a seat, and how often it looks for one to take over.
+const WAIT: Duration = Duration::from_secs(3);
+const LOOK_AGAIN: Duration = Duration::from_millis(100);
+
+/// Seats weighed for one newcomer, in rotation, so that its cost does not grow with the crowd.
+const SEATS_WEIGHED: usize = 128;
+
+/// What one port, or the overlay's HTTP, takes at once.
+#[derive(Debug, Clone)]
+pub struct Limits {
+    /// Connections in all.
+    pub connections: usize,
+    /// Connections from one address. As many again may wait for their turn.
+    pub per_address: usize,
+    /// Requests a second from one address, which may save up two seconds' worth.
+    pub requests_per_second: u32,
+    /// Addresses that speak for many, and so have no limits of their own. This machine is one.
+    pub proxies: Networks,
+}
+
+impl From<usize> for Limits {
+    /// The limits that go with this many connections.
+    fn from(connections: usize) -> Self {
+        let per_address = (connections / 16).max(64).min(connections.div_ceil(2));
+        let requests_per_second = 5 * per_address as u32;
+        Self { connections, per_address, requests_per_second, proxies: Networks::default() }
+    }
+}
+
+/// What a connection is doing, which sets how soon a newcomer may take its seat.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Activity {
+    /// It has no whole request.
+    Idle,
+    /// Its reader takes no more.
+    Stalled,
+    /// It waits for Hearth, the origin or the rest of its own body.
+    Busy,
+}
+
+impl Activity {
+    fn grace(self) -> Duration {
+        match self {
+            Self::Idle => Duration::from_millis(500),
+            Self::Stalled => Duration::from_secs(2),
+            Self::Busy => Duration::from_secs(30),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Occupant {
+    /// From when on it may be shown out, on the door's clock.
+    spare_from_ms: AtomicU64,
+    shown_out: Notify,
+}
+
+/// Each occupant by its number, with the address that it counts against.
+type Seats = StableMap<u64, (Option<IpAddr>, Arc<Occupant>)>;
+
+struct Address {
+    seats: Seats,
+    /// Counts those who wait, by its clones.
+    queue: Arc<()>,
+    requests: Arc<DefaultDirectRateLimiter>,
+}
+
+#[derive(Default)]
+struct Room {
+    seats: Seats,
+    addresses: HashMap<IpAddr, Address>,
+    last_number: u64,
+    rotation: usize,
+}
+
+impl Room {
+    fn vacate(&mut self, number: u64) -> Option<Arc<Occupant>> {
+        let (address, occupant) = self.seats.swap_remove(&number)?;
+        if let Some(address) = address.and_then(|address| self.addresses.get_mut(&address)) {
+            address.seats.swap_remove(&number);
+        }
+        Some(occupant)
+    }
+
+    /// Shows out whoever has been spare for longest, `among` one address's connections or all.
+    fn make_room(&mut self, among: Option<IpAddr>, now_ms: u64) -> Option<()> {
+        let seats = match among {
+            Some(address) => &self.addresses.get(&address)?.seats,
+            None => &self.seats,
+        };
+        let first = self.rotation % seats.len().max(1);
+        self.rotation = first + SEATS_WEIGHED;
+        let weighed = (first..first + SEATS_WEIGHED.min(seats.len()))
+            .filter_map(|at| seats.get_index(at % seats.len()))
+            .map(|(number, (_, occupant))| (occupant.spare_from_ms.load(Relaxed), *number));
+        let (_, number) = weighed.min().filter(|(spare_from_ms, _)| *spare_from_ms <= now_ms)?;
+        self.vacate(number)?.shown_out.notify_one();
+        Some(())
+    }
+}
+
+/// Admits connections within [`Limits`]. When it is full, idle and stalled ones give way.
+pub struct Door {
+    limits: Limits,
+    opened: Instant,
+    room: Mutex<Room>,
+    vacated: Notify,
+    lobby: Arc<Semaphore>,
+}
+
+impl Door {
+    /// A door with nobody inside.
+    pub fn new(limits: impl Into<Limits>) -> Arc<Self> {
+        let limits = limits.into();
+        // So that no one address fills it.
+        let lobby = Arc::new(Semaphore::new(4 * limits.per_address));
+        let (room, vacated) = Default::default();
+        Arc::new(Self { limits, opened: Instant::now(), room, vacated, lobby })
+    }
+
+    /// A place among those who wait. While there is none, newcomers stay in the listen queue.
+    pub(super) async fn place_in_lobby(&self) -> Option<OwnedSemaphorePermit> {
+        self.lobby.clone().acquire_owned().await.ok()
+    }
+
+    /// Closes a spare connection, since the process has run out of descriptors.
+    pub(super) fn shed(&self) {
+        self.room.lock().make_room(None, self.now_ms());
+    }
+
+    /// A seat for `client`, after a short wait if need be.
+    pub(super) async fn admit(self: &Arc<Self>, client: Client) -> Result<Seat, Refusal> {
+        let address = Some(client)
+            .filter(|client| !client.is_this_machine())
+            .filter(|client| !self.limits.proxies.contains(client.address.ip()))
+            .map(|client| client.household());
+        let (began, mut queued) = (Instant::now(), None);
+        loop {
+            let refusal = match self.try_admit(address) {
+                Err(refusal) if began.elapsed() < WAIT => refusal,
+                outcome => return outcome,
+            };
+            if let Some(address) = address.filter(|_| queued.is_none()) {
+                queued = Some(self.join_queue(address).ok_or(refusal)?);
+            }
+            let _ = tokio::time::timeout(LOOK_AGAIN, self.vacated.notified()).await;
+        }
+    }
+
+    fn join_queue(&self, address: IpAddr) -> Option<Arc<()>> {
+        let place = self.room.lock().addresses.get(&address)?.queue.clone();
+        (Arc::strong_count(&place) <= self.limits.per_address + 1).then_some(place)
+    }
+
+    fn try_admit(self: &Arc<Self>, address: Option<IpAddr>) -> Result<Seat, Refusal> {
+        let (room, limits, now_ms) = (&mut *self.room.lock(), &self.limits, self.now_ms());
+        // An address is remembered past its last connection, or a new one would renew its rate.
+        if room.addresses.len() > 2 * (limits.connections + 4 * limits.per_address) {
+            room.addresses
+                .retain(|_, known| !known.seats.is_empty() || Arc::strong_count(&known.queue) > 1);
+        }
+        let held = address.map_or(0, |address| {
+            room.addresses.entry(address).or_insert_with(|| self.new_address()).seats.len()
+        });
+        if held >= limits.per_address {
+            room.make_room(address, now_ms).ok_or(Refusal::AddressFull(limits.per_address))?;
+        } else if room.seats.len() >= limits.connections {
+            room.make_room(None, now_ms).ok_or(Refusal::Full(limits.connections))?;
+        }
+        room.last_number += 1;
+        let (number, occupant) = (room.last_number, Arc::<Occupant>::default());
+        room.seats.insert(number, (address, occupant.clone()));
+        let requests = address.and_then(|address| room.addresses.get_mut(&address)).map(|known| {
+            known.seats.insert(number, (address, occupant.clone()));
+            known.requests.clone()
+        });
+        let seat = Seat { door: self.clone(), number, occupant, requests };
+        seat.note(Activity::Idle);
+        Ok(seat)
+    }
+
+    fn new_address(&self) -> Address {
+        let rate = NonZeroU32::new(self.limits.requests_per_second).unwrap_or(NonZeroU32::MIN);
+        let quota = Quota::per_second(rate).allow_burst(rate.saturating_add(rate.get()));
+        let requests = Arc::new(RateLimiter::direct(quota));
+        Address { seats: Seats::default(), queue: Arc::default(), requests }
+    }
+
+    fn now_ms(&self) -> u64 {
+        self.opened.elapsed().as_millis() as u64
+    }
+}
+
+/// One connection's place, until it is dropped or shown out.
+pub(super) struct Seat {
+    door: Arc<Door>,
+    number: u64,
+    occupant: Arc<Occupant>,
+    requests: Option<Arc<DefaultDirectRateLimiter>>,
+}
+
+impl Seat {
+    /// Says what the connection does from now on.
+    pub fn note(&self, activity: Activity) {
+        let spare_from_ms = self.door.now_ms() + activity.grace().as_millis() as u64;
+        self.occupant.spare_from_ms.store(spare_from_ms, Relaxed);
+    }
+
+    /// Counts a request against its address's rate.
+    pub fn count_request(&self) -> Result<(), Refusal> {
+        let within = self.requests.as_ref().is_none_or(|requests| requests.check().is_ok());
+        within.then_some(()).ok_or(Refusal::TooFast(self.door.limits.requests_per_second))
+    }
+
+    /// Waits until a newcomer has been given the seat.
+    pub async fn shown_out(&self) {
+        self.occupant.shown_out.notified().await;
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        if self.door.room.lock().vacate(self.number).is_some() {
+            self.door.vacated.notify_one();
+        }
+    }
+}
+
+impl Client {
+    /// Whether it connects from the very address that it reached, as a proxy beside Hearth does.
+    pub fn is_this_machine(&self) -> bool {
+        self.address.ip().to_canonical() == self.local.ip().to_canonical()
+    }
+
+    /// What its limits are counted by: its address, or the /64 of one on another IPv6 network.
+    pub fn household(&self) -> IpAddr {
+        let network = |address: Ipv6Addr| Ipv6Addr::from_bits(address.to_bits() >> 64 << 64);
+        match (self.address.ip().to_canonical(), self.local.ip()) {
+            (IpAddr::V6(theirs), IpAddr::V6(ours)) if network(theirs) != network(ours) => {
+                network(theirs).into()
+            }
+            (address, _) => address,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    fn from(last: u8) -> Option<IpAddr> {
+        Some([192, 0, 2, last].into())
+    }
+
+    fn make_spare(seat: &Seat) {
+        seat.occupant.spare_from_ms.store(0, Relaxed);
+    }
+
+    #[test]
+    fn a_newcomer_takes_a_spare_seat_and_never_a_busy_one() {
+        let door = Door::new(4);
+        let seats = [1, 1, 2, 2].map(|last| door.try_admit(from(last)).unwrap());
+        seats.iter().for_each(|seat| seat.note(Activity::Busy));
+        assert_eq!(door.try_admit(from(3)).err(), Some(Refusal::Full(4)));
+
+        make_spare(&seats[2]);
+        // An address at its own limit can displace only itself.
+        assert_eq!(door.try_admit(from(1)).err(), Some(Refusal::AddressFull(2)));
+        let _newcomer = door.try_admit(from(3)).unwrap();
+        let shown_out = seats.each_ref().map(|seat| seat.shown_out().now_or_never().is_some());
+        assert_eq!(shown_out, [false, false, true, false]);
+    }
+
+    #[test]
+    fn a_new_connection_does_not_renew_an_addresss_rate() {
+        let door = Door::new(Limits { requests_per_second: 1, ..Limits::from(4) });
+        let ask = |address| door.try_admit(address).unwrap().count_request();
+        assert!((0..1000).any(|_| ask(from(1)) == Err(Refusal::TooFast(1))));
+        assert_eq!(ask(from(2)), Ok(()));
+        assert!((0..1000).all(|_| ask(None).is_ok()));
+    }
+
+    #[test]
+    fn a_remote_ipv6_network_counts_as_one_address() {
+        let household = |address: &str| {
+            let local = "[2001:db8::1]:80".parse().unwrap();
+            Client { address: address.parse().unwrap(), local, secure: false }.household()
+        };
+        assert_eq!(household("[2001:db8:0:7::5]:1"), household("[2001:db8:0:7::6]:1"));
+        assert_ne!(household("[2001:db8::5]:1"), household("[2001:db8::6]:1"));
+    }
+}
