@@ -4,6 +4,9 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
+/// No value from this one up is read. The float before it is 128 less.
+const TOO_LARGE: u64 = 1 << 60;
+
 /// A value that cannot be read, with the way to mend it.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{text:?} is not {expected}: {mend}")]
@@ -43,7 +46,7 @@ fn split_prefix(unit: &str) -> (i32, bool, &str) {
 
 fn scale(number: f64, power: i32, binary: bool) -> Result<u64, &'static str> {
     let value = number * if binary { 1024f64 } else { 1000f64 }.powi(power);
-    if value < (1u64 << 60) as f64 { Ok(value.round() as u64) } else { Err("it is too large") }
+    if value < TOO_LARGE as f64 { Ok(value.round() as u64) } else { Err("it is too large") }
 }
 
 fn write_scaled(f: &mut fmt::Formatter, value: u64, step: f64, units: [&str; 5]) -> fmt::Result {
@@ -197,7 +200,8 @@ impl fmt::Display for Rate {
 
 impl serde::Serialize for Rate {
     fn serialize<S: serde::Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
-        output.collect_str(&format_args!("{}bit", self.0))
+        // A manifest can claim any bitrate, and a message with one that is too large is unreadable.
+        output.collect_str(&format_args!("{}bit", self.0.min(TOO_LARGE - 128)))
     }
 }
 
