@@ -1,24 +1,27 @@
 //! One agent's session with the tracker.
 
+mod inbox;
+
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use hearth_overlay::frame::{self, MAX_FROM_AGENT};
+use hearth_overlay::frame;
 use hearth_overlay::grant::GrantKey;
 use hearth_overlay::link::{Kind, Link, Stream};
-use hearth_overlay::message::{HEARTBEAT, Hello, MAX_BATCH, ToAgent, ToTracker};
+use hearth_overlay::message::{Hello, ToAgent, ToTracker};
 use hearth_web::status::Tier;
-use tokio::io::{AsyncRead, split};
+use inbox::Inbox;
+use tokio::io::split;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::timeout;
 
 use crate::node::Node;
 use crate::roster::Member;
 
-/// An agent that has missed three heartbeats is gone.
-const SILENCE: Duration = HEARTBEAT.saturating_mul(3);
+/// How long an agent that has broken a limit is given to read why it is dropped.
+const LAST_WORD: Duration = Duration::from_secs(1);
 
 /// Messages queued for one agent: its open look-ups, with room for a full purge log.
 const OUTBOX: usize = 256;
@@ -26,17 +29,13 @@ const OUTBOX: usize = 256;
 /// Look-ups of one agent under way at once.
 const LOOKUPS: usize = 64;
 
-/// Addresses of one agent that are dialled back.
-const ADDRESSES: usize = 4;
-
 /// The most that one tally may add; a router cannot play more between two heartbeats.
 const LARGEST_TALLY: u64 = 1 << 32;
 
 pub(crate) async fn serve(node: &Arc<Node>, link: &Link, stream: Stream) {
-    let (mut reader, mut writer) = split(stream);
-    let (Ok(Some(ToTracker::Hello(hello))), Ok(grant_key)) =
-        (next(&mut reader).await, new_grant_key())
-    else {
+    let (reader, mut writer) = split(stream);
+    let mut inbox = Inbox::new(reader);
+    let (Ok(ToTracker::Hello(hello)), Ok(grant_key)) = (inbox.next().await, new_grant_key()) else {
         return link.close();
     };
     let (outbox, mut queued) = mpsc::channel(OUTBOX);
@@ -48,10 +47,7 @@ pub(crate) async fn serve(node: &Arc<Node>, link: &Link, stream: Stream) {
             link: link.clone(),
             grant_key: grant_key.clone(),
             started: Instant::now(),
-            player_url: hello
-                .player_url
-                .clone()
-                .filter(|url| url.len() < 300 && url.starts_with("http")),
+            player_url: hello.player_url.clone(),
             addresses: Default::default(),
             outbox,
         });
@@ -73,11 +69,17 @@ pub(crate) async fn serve(node: &Arc<Node>, link: &Link, stream: Stream) {
     };
     let read = async {
         let lookups = Arc::new(Semaphore::new(LOOKUPS));
-        loop {
-            if let Some(message) = next(&mut reader).await? {
-                handle(node, &member, &lookups, message);
+        let error = loop {
+            match inbox.next().await {
+                Ok(message) => handle(node, &member, &lookups, message),
+                Err(error) => break error,
             }
+        };
+        if error.kind() == io::ErrorKind::InvalidData {
+            member.tell(ToAgent::Refused { reason: error.to_string() });
+            let _ = timeout(LAST_WORD, link.closed()).await;
         }
+        Err(error)
     };
     let ended: io::Result<()> = tokio::select! {
         ended = write => ended,
@@ -97,10 +99,6 @@ pub(crate) async fn serve(node: &Arc<Node>, link: &Link, stream: Stream) {
 fn new_grant_key() -> Result<GrantKey, getrandom::Error> {
     let mut secret = [0; 32];
     getrandom::fill(&mut secret).map(|()| GrantKey(secret))
-}
-
-async fn next(reader: &mut (impl AsyncRead + Unpin)) -> io::Result<Option<ToTracker>> {
-    timeout(SILENCE, frame::receive(reader, MAX_FROM_AGENT)).await?
 }
 
 fn handle(node: &Arc<Node>, member: &Arc<Member>, lookups: &Arc<Semaphore>, message: ToTracker) {
@@ -139,11 +137,7 @@ fn handle(node: &Arc<Node>, member: &Arc<Member>, lookups: &Arc<Semaphore>, mess
         }
         ToTracker::Advise { serial, slices } => {
             let (tracker, now) = (&node.roster.lock().tracker, node.started.elapsed());
-            let advice = slices
-                .into_iter()
-                .take(MAX_BATCH)
-                .map(|id| tracker.advise(number, id, now))
-                .collect();
+            let advice = slices.into_iter().map(|id| tracker.advise(number, id, now)).collect();
             member.tell(ToAgent::Advice { serial, advice });
         }
         ToTracker::Introduce { holder } => {
@@ -175,10 +169,9 @@ async fn check_reachability(node: &Node, member: &Member, hello: &Hello) {
     };
     let mut pause = Duration::from_secs(5);
     loop {
-        let dials =
-            hello.listen.iter().take(ADDRESSES).filter_map(candidate).map(|address| async move {
-                node.endpoint.dial(address, peer, Kind::Neighbours).await.ok().map(|_| address)
-            });
+        let dials = hello.listen.iter().filter_map(candidate).map(|address| async move {
+            node.endpoint.dial(address, peer, Kind::Neighbours).await.ok().map(|_| address)
+        });
         let reached: Vec<_> =
             futures::future::join_all(dials).await.into_iter().flatten().collect();
         let reachable = !reached.is_empty();

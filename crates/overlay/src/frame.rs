@@ -31,11 +31,22 @@ pub async fn receive<T: DeserializeOwned>(
     stream: &mut (impl AsyncRead + Unpin),
     limit: usize,
 ) -> io::Result<Option<T>> {
+    read(stream, limit).await.map(|frame| decode(&frame))
+}
+
+/// The first half of [`receive`], for a caller that needs the message's size.
+pub async fn read(stream: &mut (impl AsyncRead + Unpin), limit: usize) -> io::Result<Vec<u8>> {
     let length = stream.read_u32().await? as usize;
     if length > limit {
-        return Err(io::Error::new(io::ErrorKind::InvalidData, "a message is over the size limit"));
+        let reason = format!("a message of {length} bytes is over the limit of {limit}");
+        return Err(io::Error::new(io::ErrorKind::InvalidData, reason));
     }
     let mut frame = vec![0; length];
     stream.read_exact(&mut frame).await?;
-    Ok(ciborium::de::from_reader_with_recursion_limit(frame.as_slice(), 16).ok())
+    Ok(frame)
+}
+
+/// The second half of [`receive`].
+pub fn decode<T: DeserializeOwned>(frame: &[u8]) -> Option<T> {
+    ciborium::de::from_reader_with_recursion_limit(frame, 16).ok()
 }

@@ -2,6 +2,7 @@
 //!
 //! The daemons and the simulator feed events and the time in, and act on what comes out.
 
+pub mod allowance;
 pub mod choice;
 mod meter;
 pub mod networks;
