@@ -1,6 +1,6 @@
 //! Links to other routers: few, inside the AS, and closed when idle.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use hearth_overlay::PeerId;
 use hearth_overlay::link::{Incoming, Kind, Link};
 use hearth_overlay::message::ToTracker;
+use hearth_policy::networks::subscriber;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::{Semaphore, watch};
@@ -19,8 +20,12 @@ use crate::agent::Agent;
 /// Links at once. Each costs a NAT entry and socket buffers, which a home router has few of.
 const MAX_LINKS: usize = 32;
 
-/// Handshakes at once, each way.
-const MAX_HANDSHAKES: usize = 16;
+/// Dials at once. Half are kept for this router's own downloads.
+const MAX_DIALS: usize = 16;
+
+/// Handshakes being answered at once, and those of one subscriber, who so cannot hold up the others.
+const MAX_HANDSHAKES: usize = 64;
+const HANDSHAKES_EACH: usize = 16;
 
 /// A link unused for between one and two of these is closed.
 const IDLE: Duration = Duration::from_secs(30);
@@ -37,6 +42,10 @@ struct Entry {
 impl Entry {
     fn is_idle(&self) -> bool {
         Arc::strong_count(&self.link) == 1
+    }
+
+    fn subscriber(&self) -> IpAddr {
+        subscriber(self.link.address.ip())
     }
 }
 
@@ -61,7 +70,7 @@ impl Neighbours {
         Some(entry.link.clone())
     }
 
-    /// Adds a link, in place of the longest idle one if there is no room. Tells whether it did.
+    /// Adds a link, in place of another if there is no room. Tells whether it did.
     fn add(&self, link: Link) -> bool {
         let mut links = self.links.lock();
         // Two, since both ends may dial at once.
@@ -70,13 +79,21 @@ impl Neighbours {
             let spare = links.iter().enumerate().filter(|(_, entry)| {
                 if crowding { entry.link.peer == link.peer } else { entry.is_idle() }
             });
-            let Some((at, _)) = spare.min_by_key(|(_, entry)| entry.used) else { return false };
+            let spare = spare.min_by_key(|(_, entry)| entry.used).map(|(at, _)| at);
+            let Some(at) = spare.or_else(|| over_its_share(&links, &link)) else { return false };
             links.remove(at).link.close();
         }
         links.push(Entry { link: Arc::new(link), used: Instant::now() });
         self.changed.send_replace(());
         true
     }
+}
+
+/// A link of the subscriber with the most, if that is well over what the newcomer's has.
+fn over_its_share(links: &[Entry], newcomer: &Link) -> Option<usize> {
+    let count = |of: IpAddr| links.iter().filter(|entry| entry.subscriber() == of).count();
+    let (most, at) = links.iter().map(|entry| count(entry.subscriber())).zip(0..).max()?;
+    (most > count(subscriber(newcomer.address.ip())) + 1).then_some(at)
 }
 
 fn is_in_the_as(agent: &Agent, address: IpAddr) -> bool {
@@ -113,15 +130,11 @@ pub(crate) fn dial_out(agent: &Arc<Agent>, peer: PeerId, addresses: Vec<SocketAd
 }
 
 /// Starts an attempt unless one is under way. It outlives the request that wanted it, for the next one.
-fn connect(
-    agent: &Arc<Agent>,
-    peer: PeerId,
-    mut addresses: Vec<SocketAddr>,
-    may_ask_for_a_call: bool,
-) {
+fn connect(agent: &Arc<Agent>, peer: PeerId, mut addresses: Vec<SocketAddr>, to_download: bool) {
     {
+        let most = if to_download { MAX_DIALS } else { MAX_DIALS / 2 };
         let mut connecting = agent.neighbours.connecting.lock();
-        if connecting.len() >= MAX_HANDSHAKES || !connecting.insert(peer) {
+        if connecting.len() >= most || !connecting.insert(peer) {
             return;
         }
     }
@@ -151,7 +164,7 @@ fn connect(
                 Some(Err(error)) => no_route(&error),
                 None => true,
             };
-            if needs_a_call && may_ask_for_a_call {
+            if needs_a_call && to_download {
                 let mut changed = neighbours.changed.subscribe();
                 agent.isp.tell(ToTracker::Introduce { holder: peer });
                 while neighbours.take(|link| link.peer == peer).is_none()
@@ -168,13 +181,20 @@ fn connect(
 /// Answers neighbours, and the ISP node's check that this router can be dialled.
 pub(crate) async fn accept(agent: Arc<Agent>, listener: TcpListener) {
     let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
+    // Each handshake holds a clone of its subscriber's entry.
+    let mut under_way: HashMap<IpAddr, Arc<()>> = HashMap::new();
     while let Ok(handshake) = handshakes.clone().acquire_owned().await {
         let (socket, address) = hearth_web::server::accept(&listener).await;
         let inside = is_in_the_as(&agent, address.ip());
         if !inside && !agent.isp.is_at(address.ip()) {
             continue;
         }
-        let agent = agent.clone();
+        under_way.retain(|_, count| Arc::strong_count(count) > 1);
+        let count = under_way.entry(subscriber(address.ip())).or_default();
+        if Arc::strong_count(count) > HANDSHAKES_EACH {
+            continue;
+        }
+        let (agent, handshake) = (agent.clone(), (handshake, count.clone()));
         tokio::spawn(async move {
             let Ok(Ok((link, incoming))) =
                 timeout(CONNECT_PATIENCE, agent.endpoint.accept(socket, Kind::Neighbours)).await

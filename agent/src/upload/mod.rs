@@ -5,14 +5,17 @@ mod quota;
 mod sensor;
 mod serve;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use hearth_overlay::PeerId;
+use hearth_overlay::link::Link;
 use hearth_overlay::message::ToTracker;
 use hearth_policy::Moment;
+use hearth_policy::networks::subscriber;
 use hearth_policy::units::Rate;
 use hearth_policy::uplink::Uplink;
 use limiter::Limiter;
@@ -46,7 +49,7 @@ pub(crate) struct Uploads {
     enabled: bool,
     uplink: Mutex<Uplink>,
     limiter: Limiter,
-    downloaders: Mutex<HashMap<PeerId, Turn>>,
+    downloaders: Mutex<HashMap<PeerId, (IpAddr, Turn)>>,
     last_active: Mutex<Option<Instant>>,
 }
 
@@ -119,19 +122,22 @@ impl Uploads {
             .then_some((uplink, downloaders))
     }
 
-    /// Counts `peer` as a downloader, if there is room, until it has [`Self::left`].
-    fn admit(&self, peer: PeerId) -> Option<Turn> {
-        let mut downloaders = self.downloaders.lock();
-        if !downloaders.contains_key(&peer) {
-            (downloaders.len() < MAX_DOWNLOADERS).then(|| self.changed.notify_one())?;
+    /// Counts the link's peer as a downloader, if there is room, until it has [`Self::left`].
+    fn admit(&self, link: &Link) -> Option<Turn> {
+        let (mut downloaders, home) = (self.downloaders.lock(), subscriber(link.address.ip()));
+        if !downloaders.contains_key(&link.peer) {
+            // One subscriber under many ids must not shut out the rest, so for them it counts once.
+            let homes: HashSet<_> = downloaders.values().map(|(home, _)| *home).collect();
+            let taken = if homes.contains(&home) { downloaders.len() } else { homes.len() };
+            (taken < MAX_DOWNLOADERS).then(|| self.changed.notify_one())?;
         }
-        Some(downloaders.entry(peer).or_default().clone())
+        Some(downloaders.entry(link.peer).or_insert_with(|| (home, Turn::default())).1.clone())
     }
 
     fn left(&self, peer: PeerId, turn: Turn) {
         let mut downloaders = self.downloaders.lock();
         drop(turn);
-        if downloaders.get(&peer).is_some_and(|turn| Arc::strong_count(turn) == 1) {
+        if downloaders.get(&peer).is_some_and(|(_, turn)| Arc::strong_count(turn) == 1) {
             downloaders.remove(&peer);
             *self.last_active.lock() = Some(Instant::now());
             self.changed.notify_one();

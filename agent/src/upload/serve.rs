@@ -9,7 +9,7 @@ use hearth_overlay::link::{Link, Offered, Protocol, Stream};
 use hearth_overlay::transfer::{Answer, MAX_MESSAGE, SliceRequest};
 use hearth_policy::GROUP_BYTES;
 use hearth_policy::units::Rate;
-use tokio::io::AsyncWriteExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt, WriteHalf, split};
 use tokio::time::timeout;
 
 use crate::agent::Agent;
@@ -30,29 +30,36 @@ pub(crate) async fn serve(agent: Arc<Agent>, link: Arc<Link>, offered: Offered) 
             .await
             .ok()?
             .ok()??;
-    let uploads = &agent.uploads;
+    let ((mut reader, stream), uploads) = (split(stream), &agent.uploads);
     if !agent.isp.accepts(&request.grant, link.peer, request.id) {
         return refuse(stream, Answer::Denied).await;
     }
-    let Some(turn) = (uploads.limit() > Rate::ZERO).then(|| uploads.admit(link.peer)).flatten()
-    else {
+    let Some(turn) = (uploads.limit() > Rate::ZERO).then(|| uploads.admit(&link)).flatten() else {
         return refuse(stream, Answer::Busy).await;
     };
-    let sent = {
+    let sending = async {
         let _turn = turn.lock().await;
         send(&agent, stream, request).await
+    };
+    let sent = tokio::select! {
+        sent = sending => sent,
+        // Nothing follows a request. Left unread, such bytes would fill a window for each stream.
+        Ok(_) = reader.read_u8() => {
+            link.close();
+            None
+        }
     };
     tokio::time::sleep(BETWEEN_REQUESTS).await;
     uploads.left(link.peer, turn);
     sent
 }
 
-async fn refuse(mut stream: Stream, answer: Answer) -> Option<()> {
+async fn refuse(mut stream: WriteHalf<Stream>, answer: Answer) -> Option<()> {
     frame::send(&mut stream, &answer).await.ok()?;
     stream.shutdown().await.ok()
 }
 
-async fn send(agent: &Agent, mut stream: Stream, request: SliceRequest) -> Option<()> {
+async fn send(agent: &Agent, mut stream: WriteHalf<Stream>, request: SliceRequest) -> Option<()> {
     let open = async {
         let mut slice = agent.cache().share(request.id).await;
         if slice.is_none() {
@@ -85,7 +92,7 @@ async fn send(agent: &Agent, mut stream: Stream, request: SliceRequest) -> Optio
 
 async fn write_paced(
     agent: &Agent,
-    stream: &mut Stream,
+    stream: &mut WriteHalf<Stream>,
     mut bytes: &[u8],
     is_object: bool,
 ) -> Option<()> {

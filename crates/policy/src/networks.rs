@@ -1,6 +1,6 @@
 //! The AS: which addresses belong to it, and how near two of them are.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -13,6 +13,14 @@ impl Networks {
     /// Whether `address` is inside. An IPv4 address mapped into IPv6 counts as IPv4.
     pub fn contains(&self, address: IpAddr) -> bool {
         self.0.iter().any(|network| network.contains(&address.to_canonical()))
+    }
+}
+
+/// What a limit for one subscriber counts by: an IPv4 address, or the /56 that an IPv6 home is given.
+pub fn subscriber(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V6(v6) => Ipv6Addr::from_bits(v6.to_bits() >> 72 << 72).into(),
+        v4 => v4,
     }
 }
 
@@ -39,6 +47,15 @@ mod tests {
         let networks = Networks(vec!["192.0.2.0/24".parse().unwrap()]);
         assert!(networks.contains("::ffff:192.0.2.7".parse().unwrap()));
         assert!(!networks.contains("192.0.3.7".parse().unwrap()));
+    }
+
+    #[test]
+    fn a_home_is_one_subscriber_whichever_address_it_uses() {
+        let of = |address: &str| subscriber(address.parse().unwrap());
+        assert_eq!(of("2001:db8:0:100::1"), of("2001:db8:0:1ff::2"));
+        assert_ne!(of("2001:db8:0:100::1"), of("2001:db8:0:200::1"));
+        assert_eq!(of("::ffff:192.0.2.7"), of("192.0.2.7"));
+        assert_ne!(of("::ffff:192.0.2.7"), of("::ffff:192.0.2.8"));
     }
 
     #[test]
