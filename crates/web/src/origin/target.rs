@@ -1,5 +1,6 @@
 //! What a request asks for: its origin, its cache key and the viewer's token.
 
+use std::borrow::Cow;
 use std::fmt::Write;
 use std::sync::Arc;
 
@@ -28,12 +29,15 @@ impl Target {
             return Err(RouteError::TooLong);
         }
         // URL parsers drop these, so the key would name one object and the origin be asked for another.
-        if rest.contains(|c: char| c == '#' || c.is_ascii_control()) {
+        if rest.contains(|c: char| c == '#' || c.is_ascii_control()) || rest.ends_with(' ') {
             return Err(RouteError::Escapes);
         }
         let (path, query) =
             rest.split_once('?').map_or((rest, None), |(path, query)| (path, Some(query)));
-        let segments = without_dots(path)?;
+        // They also take a backslash for a slash, as playlists made on Windows expect.
+        let path =
+            if path.contains('\\') { path.replace('\\', "/").into() } else { Cow::from(path) };
+        let segments = without_dots(&path)?;
         let (mut key, mut token) = (origin.spec.name.clone(), String::new());
         for (at, segment) in (1..).zip(&segments) {
             // The last segment is the file's name, so it is never the token.
