@@ -54,6 +54,11 @@ impl<K: Copy + Eq + Hash> Shelf<K> {
         self.capacity
     }
 
+    /// Raises the capacity, if this is more.
+    pub fn grow_to(&mut self, capacity: u64) {
+        self.capacity = self.capacity.max(capacity);
+    }
+
     /// The sum of the items' sizes.
     pub fn used(&self) -> u64 {
         self.used
