@@ -165,6 +165,11 @@ mod tests {
         }
     }
 
+    /// An offset near the start, near 4 GiB or near the largest.
+    fn edge() -> impl proptest::strategy::Strategy<Value = u64> {
+        proptest::prop_oneof![0u64..6, 0xffff_fffd..0x1_0000_0003u64, u64::MAX - 3..=u64::MAX]
+    }
+
     proptest::proptest! {
         #[test]
         fn parts_are_ordered_apart_and_cover_what_was_asked(
@@ -176,6 +181,30 @@ mod tests {
             for byte in asked.iter().flat_map(|&(first, more)| first..=first + more) {
                 assert_eq!(parts.iter().any(|part| (part.0..part.1).contains(&byte)), byte < 1000);
             }
+        }
+
+        #[test]
+        fn one_range_of_any_form_is_the_bytes_that_it_names(
+            (first, last, length) in (edge(), edge(), edge()),
+            form in 0..3,
+        ) {
+            let (first, last) = (first.min(last), first.max(last));
+            let whole = i128::from(length);
+            let (header, start, end) = match form {
+                0 => (format!("bytes={first}-{last}"), first.into(), i128::from(last) + 1),
+                1 => (format!("bytes={first}-"), first.into(), whole),
+                _ => (format!("bytes=-{last}"), whole - i128::from(last), whole),
+            };
+            let expected = Some(start.max(0) as u64..end.min(whole) as u64).filter(|part| !part.is_empty());
+            assert_eq!(Ranges::parse(&header).unwrap().resolve(length), expected.as_slice());
+
+            // What one daemon asks and answers, the other reads as the same bytes.
+            let Some(part) = expected else { return Ok(()) };
+            let asked = Ranges::parse(range_header(&part).to_str().unwrap()).unwrap();
+            assert_eq!(asked.resolve(length), std::slice::from_ref(&part));
+            let reply = HeaderMap::from_iter([(CONTENT_RANGE, content_range(&part, length).parse().unwrap())]);
+            let extent = Extent { start: part.start, end: Some(part.end), length: Some(length) };
+            assert_eq!(Extent::of(StatusCode::PARTIAL_CONTENT, &reply), Some(extent));
         }
     }
 }
