@@ -7,6 +7,8 @@ mod ffmpeg;
 mod fixture;
 mod script;
 mod site;
+pub mod stranger;
+pub mod swarm;
 mod tls;
 
 use std::time::{Duration, Instant};

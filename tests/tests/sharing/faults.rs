@@ -1,7 +1,7 @@
 //! Playback stays intact when peers and the ISP node fail.
 
-use super::stranger::{Conduct, Stranger};
 use super::*;
+use hearth_tests::stranger::{Conduct, Stranger};
 
 const FILE: &str = "/film-6000000.bin";
 

@@ -7,8 +7,8 @@ use hearth_policy::schedule::Fault;
 use hearth_store::SliceName;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::stranger::Stranger;
 use super::*;
+use hearth_tests::stranger::Stranger;
 
 #[tokio::test]
 async fn an_agent_outside_networks_or_pinned_to_another_node_is_told_why_it_is_out() {
