@@ -6,6 +6,7 @@
 //! | [`lyapunov`] | Slot by slot, whether to store a derived segment or transcode it on demand |
 //! | [`dascache`] | Which node of a cache tree holds which object |
 //! | [`joint`] | How a storage and a transcoding budget are split over nodes, and misses over paths |
+//! | [`round`] | Both of the last two for a running tree, from its measured demand |
 
 pub mod dascache;
 mod error;
@@ -15,6 +16,7 @@ pub mod lyapunov;
 pub mod paint;
 pub mod plan;
 mod popularity;
+pub mod round;
 
 pub use error::InvalidInput;
 pub use ladder::{Ladder, Rung};

@@ -13,8 +13,6 @@ use crate::input::topology::Topology;
 
 /// The round trip of a link whose ends have no coordinates.
 const LINK_DELAY: f64 = 0.005;
-/// The worth of a unit of delay, as a share of all requests: about that of Hu et al.'s experiments.
-const DELAY_WEIGHT: f64 = 5e-4;
 /// A path with less weight than this is not worth a connection.
 const LEAST_WEIGHT: f64 = 0.005;
 
@@ -73,7 +71,7 @@ pub fn plan(settings: &Settings, demand: &Demand, topology: &Topology) -> Result
         ladder: &demand.ladder,
         storage_budget,
         transcode_budget: derived * demand.rate,
-        delay_weight: DELAY_WEIGHT * demand.rate,
+        delay_weight: joint::DELAY_WORTH * demand.rate,
     }
     .solve()?;
 

@@ -14,6 +14,8 @@ use serde::Serialize;
 use crate::error::{InvalidInput, non_negative, positive, require};
 use crate::{Ladder, Popularity};
 
+/// The worth of a unit of delay, as a share of all requests: about that of Hu et al.'s experiments.
+pub const DELAY_WORTH: f64 = 5e-4;
 /// The order of the delay function: a link at load `u` adds `KAPPA * u^KAPPA`.
 const KAPPA: i32 = 3;
 /// Above this load a steep penalty stands in for the link's capacity limit.
@@ -124,6 +126,15 @@ impl Problem<'_> {
         let (holdings, mut weights) = (self.equal_holdings(), self.shortest_only());
         self.route(&self.miss_ratios(&holdings), &mut weights);
         Ok(self.evaluate(holdings, weights))
+    }
+
+    /// The best path weights for routers that miss these shares of their requests.
+    pub fn weights_for(&self, misses: &[f64]) -> Result<Vec<Vec<f64>>, InvalidInput> {
+        self.check()?;
+        require(misses.len() == self.routers.len(), "each router needs a miss ratio")?;
+        let mut weights = self.shortest_only();
+        self.route(misses, &mut weights);
+        Ok(weights)
     }
 
     /// What the given holdings and weights lead to, within the budgets or not.
