@@ -73,6 +73,10 @@ pub(crate) struct Status {
     common: CommonStatus,
     connected: bool,
     isp_error: Option<String>,
+    /// The peer id of the node in session.
+    isp_node: Option<String>,
+    /// The nodes of its site; 0 if it stands alone.
+    cluster_nodes: u64,
     origins: Option<Vec<String>>,
     /// The folder that is not used because no disk is mounted there.
     missing_disk: Option<String>,
@@ -133,6 +137,8 @@ fn snapshot(agent: &Agent) -> Status {
         common,
         connected: standing.connected,
         isp_error: standing.error,
+        isp_node: agent.isp.node().map(|peer| peer.to_string()),
+        cluster_nodes: agent.isp.site_size() as u64,
         origins: agent
             .settings()
             .map(|settings| settings.origins.iter().map(|origin| origin.name.clone()).collect()),

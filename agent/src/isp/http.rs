@@ -3,81 +3,96 @@
 use std::time::Duration;
 
 use async_trait::async_trait;
-use hearth_overlay::link::Protocol;
-use hearth_web::upstream::{Answerer, DECLINED_HEADER, Description, Outbound, Reply, Upstream};
-use hearth_web::{Failure, body};
-use http::header::{CONNECTION, HOST, TRANSFER_ENCODING};
-use http::{HeaderValue, Request};
-use hyper_util::rt::TokioIo;
-use tokio::time::timeout;
+use futures::FutureExt;
+use hearth_overlay::link::{Link, Protocol, Stream};
+use hearth_overlay::pool::Pool;
+use hearth_overlay::site::Member;
+use hearth_policy::shard;
+use hearth_web::Failure;
+use hearth_web::isp_client::{Lineage, NoReply, ask_in_turn};
+use hearth_web::upstream::{Outbound, Reply, Upstream};
+use http::HeaderMap;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Isp;
 
 /// How long to wait for a free stream on the link before going to the origin.
 const OPEN_PATIENCE: Duration = Duration::from_secs(2);
 
-/// Bounds a reply's headers, and what is read ahead of a slow player.
-const READ_BUFFER: usize = 64 << 10;
+/// For this long after a node is lost, requests wait for the next one and spare the origin.
+const FAILOVER_PATIENCE: Duration = Duration::from_secs(1);
 
-/// Why the ISP's cache gave no reply.
-pub(crate) enum NoReply {
-    /// It never saw the request.
-    NotSent,
-    /// It may have passed the request on.
-    Lost,
-}
+/// The nodes of a cluster that are tried for one request, before the one in session.
+const TRIED_MEMBERS: usize = 2;
 
 #[async_trait]
 impl Upstream for Isp {
     async fn send(&self, mut request: Outbound) -> Result<Reply, Failure> {
         match self.fetch(&mut request).await {
             Ok(reply) => Ok(reply),
-            Err(NoReply::Lost)
-                if !matches!(request.method, http::Method::GET | http::Method::HEAD) =>
-            {
-                Err(Failure::Unreachable("the ISP node broke off".into()))
+            Err(no_reply) if no_reply.allows_resending(&request) => {
+                self.origins.send(request).await
             }
-            Err(_) => self.origins.send(request).await,
+            Err(_) => Err(NoReply::failure()),
         }
     }
 }
 
 impl Isp {
-    /// Asks the ISP's cache, and nobody else.
+    /// Asks the ISP's caches, and nobody else.
     pub async fn fetch(&self, outbound: &mut Outbound) -> Result<Reply, NoReply> {
-        let link = self.link().ok_or(NoReply::NotSent)?;
-        let uri = outbound.target.local_path().parse().map_err(|_| NoReply::NotSent)?;
-        let stream =
-            timeout(OPEN_PATIENCE, link.open(Protocol::Http)).await.ok().and_then(Result::ok);
-        let stream = TokioIo::new(stream.ok_or(NoReply::NotSent)?);
-        let handshake = hyper::client::conn::http1::Builder::new()
-            .max_buf_size(READ_BUFFER)
-            .handshake(stream)
-            .await;
-        let (mut sender, connection) = handshake.map_err(|_| NoReply::NotSent)?;
-        tokio::spawn(connection);
-
-        let mut request = Request::new(outbound.body.take().unwrap_or_default());
-        (*request.method_mut(), *request.uri_mut()) = (outbound.method.clone(), uri);
-        *request.headers_mut() = outbound.headers.clone();
-        request.headers_mut().insert(HOST, HeaderValue::from_static("isp.invalid"));
-        // The node gives up on the origin first, and says why. A dead node ends the link sooner still.
-        let spec = &outbound.target.origin.spec;
-        let patience =
-            Duration::from_millis(spec.timeout_ms.saturating_mul(spec.urls.len() as u64 + 2));
-        let response =
-            timeout(patience, sender.send_request(request)).await.ok().and_then(Result::ok);
-        let response =
-            response.filter(|response| !response.headers().contains_key(DECLINED_HEADER));
-        let (mut parts, incoming) = response.ok_or(NoReply::Lost)?.into_parts();
-        parts.headers.remove(CONNECTION);
-        parts.headers.remove(TRANSFER_ENCODING);
-        let from = Answerer::Isp(Description::take_from(&mut parts.headers));
-        Ok(Reply {
-            status: parts.status,
-            headers: parts.headers,
-            body: body::received(incoming, patience, |_| ()),
-            from,
-        })
+        if let Some(outcome) = self.fetch_from_holder(outbound).await {
+            return outcome;
+        }
+        // The link may turn out to be dead, and then the second try waits for the next node.
+        let tries = if self.can_fail_over() { 2 } else { 1 };
+        let streams = (0..tries).map(|_| self.open_at_home().boxed()).collect();
+        ask_in_turn(streams, outbound, &HeaderMap::new()).await
     }
+
+    /// In a cluster, asks the node that holds the title; `None` if the node in session is to be asked.
+    async fn fetch_from_holder(&self, outbound: &mut Outbound) -> Option<Result<Reply, NoReply>> {
+        let site = Some(self.site.borrow().clone()).filter(|site| site.members.len() > 1)?;
+        let (agent, pool) = self.attached.get()?;
+        let agent = agent.upgrade()?;
+        let lineage = Lineage::of(&agent.cache().catalog, &outbound.target);
+        let shard = shard::of_title(lineage.title_or(&outbound.target));
+        let order = site.order_for(shard, agent.endpoint.id());
+        let up = order.into_iter().filter(|member| !pool.is_down(member.peer)).take(TRIED_MEMBERS);
+        // Twice each, since a kept link may have been closed a moment ago.
+        let streams = up.flat_map(|member| [member; 2]);
+        let streams = streams.map(|member| self.open_at(pool, member).boxed()).collect();
+        match ask_in_turn(streams, outbound, &lineage.to_headers()).await {
+            Err(no_reply) if no_reply.allows_resending(outbound) => None,
+            outcome => Some(outcome),
+        }
+    }
+
+    async fn open_at(&self, pool: &Pool, member: &Member) -> Option<Stream> {
+        match self.link().filter(|link| link.peer == member.peer) {
+            Some(link) => open(&link).await,
+            None => pool.open(member).await,
+        }
+    }
+
+    async fn open_at_home(&self) -> Option<Stream> {
+        let mut standing = self.standing.subscribe();
+        loop {
+            if let Some(link) = self.link() {
+                return open(&link).await;
+            }
+            self.can_fail_over().then_some(())?;
+            let since = *self.missed_since.lock().get_or_insert_with(Instant::now);
+            timeout_at(since + FAILOVER_PATIENCE, standing.changed()).await.ok()?.ok()?;
+        }
+    }
+
+    fn can_fail_over(&self) -> bool {
+        let agent = self.attached.get().and_then(|(agent, _)| agent.upgrade());
+        agent.is_some_and(|agent| agent.config.file.isp.0.len() > 1)
+    }
+}
+
+async fn open(link: &Link) -> Option<Stream> {
+    timeout(OPEN_PATIENCE, link.open(Protocol::Http)).await.ok()?.ok()
 }

@@ -1,23 +1,25 @@
-//! The agent's tie to its ISP node: one link, with a tracker session and HTTP streams on it.
+//! The agent's tie to the ISP: a tracker session with one node, and HTTP streams to its cache.
 
+mod connect;
 mod http;
 mod session;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
+pub(crate) use connect::{dial, stay_connected};
 use hearth_overlay::PeerId;
-use hearth_overlay::address::IspAddress;
 use hearth_overlay::grant::{Grant, GrantKey};
-use hearth_overlay::link::{Endpoint, Incoming, Kind, Link};
+use hearth_overlay::link::Link;
 use hearth_overlay::message::{ToAgent, ToTracker};
+use hearth_overlay::pool::Pool;
+use hearth_overlay::site::Site;
 use hearth_store::{Change, SliceId};
 use hearth_web::origin::OriginClient;
 use parking_lot::Mutex;
-use session::End;
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -26,12 +28,8 @@ use crate::agent::Agent;
 /// How long the tracker has to answer; it may have to ask the origin first.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(3);
 
-/// The pause before reconnecting doubles between these, and a random half of it is left out.
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-
-/// After a polite goodbye the link stays this long, for the transfers that are still on it.
-const FAREWELL: Duration = Duration::from_secs(30);
+/// Nodes whose check that the agent can be dialled is expected: the last few that it joined.
+const CALLERS: usize = 4;
 
 /// A session in progress.
 struct Session {
@@ -60,8 +58,13 @@ pub(crate) struct Isp {
     pub origins: OriginClient,
     session: Mutex<Option<Session>>,
     standing: watch::Sender<Standing>,
-    /// The address of the node in use, which dials back from there.
-    address: Mutex<Option<(PeerId, IpAddr)>>,
+    /// The nodes that work with the one in session.
+    site: watch::Sender<Arc<Site>>,
+    /// The agent, once it runs, and its links to those nodes.
+    attached: OnceLock<(Weak<Agent>, Pool)>,
+    /// When a request first found no session.
+    missed_since: Mutex<Option<tokio::time::Instant>>,
+    callers: Mutex<VecDeque<(PeerId, IpAddr)>>,
     /// The keys of this session and the last, with their starts. Grants outlive a dead node.
     grant_keys: Mutex<[Option<(GrantKey, Instant)>; 2]>,
     questions: Mutex<HashMap<u64, oneshot::Sender<ToAgent>>>,
@@ -83,11 +86,28 @@ impl Isp {
     }
 
     pub fn is_at(&self, address: IpAddr) -> bool {
-        self.address.lock().is_some_and(|(_, ip)| ip == address.to_canonical())
+        self.callers.lock().iter().any(|(_, ip)| *ip == address.to_canonical())
     }
 
     pub fn is_node(&self, peer: PeerId) -> bool {
-        self.address.lock().is_some_and(|(node, _)| node == peer)
+        self.callers.lock().iter().any(|(node, _)| *node == peer)
+    }
+
+    fn expect_call_from(&self, link: &Link) {
+        let (mut callers, caller) = (self.callers.lock(), (link.peer, link.address.ip()));
+        callers.retain(|other| *other != caller);
+        callers.truncate(CALLERS - 1);
+        callers.push_front(caller);
+    }
+
+    /// The node in session.
+    pub fn node(&self) -> Option<PeerId> {
+        self.link().map(|link| link.peer)
+    }
+
+    /// How many nodes its site has; 0 if it stands alone.
+    pub fn site_size(&self) -> usize {
+        self.site.borrow().members.len()
     }
 
     pub fn accepts(&self, grant: &Grant, downloader: PeerId, slice: SliceId) -> bool {
@@ -127,86 +147,10 @@ impl Isp {
     }
 
     fn link(&self) -> Option<Link> {
-        self.session.lock().as_ref().map(|session| session.link.clone())
-    }
-
-    /// Records why there is no session. Each outage is logged once for each reason.
-    fn lost(&self, reason: String, logged: &mut Vec<String>) {
-        if !logged.contains(&reason) && logged.len() < 8 {
-            tracing::warn!(reason, "no ISP node; playing from the origins and reconnecting");
-            logged.push(reason.clone());
-        }
-        self.standing.send_replace(Standing { error: Some(reason), ..Standing::default() });
-    }
-}
-
-/// Keeps a session with one of the configured nodes, for ever.
-pub(crate) async fn stay_connected(agent: Arc<Agent>) {
-    let (isp, nodes) = (&agent.isp, &agent.config.file.isp.0);
-    let (mut pause, mut logged) = (FIRST_PAUSE, Vec::new());
-    loop {
-        for node in nodes {
-            let reason = match dial(&agent.endpoint, node).await {
-                Err(error) => error.to_string(),
-                Ok((link, incoming)) => {
-                    *isp.address.lock() = Some((link.peer, link.address.ip()));
-                    let began = Instant::now();
-                    let reason = hold_sessions(&agent, link, incoming).await;
-                    if isp.standing().connected {
-                        logged.clear();
-                    }
-                    if began.elapsed() > LONGEST_PAUSE {
-                        pause = FIRST_PAUSE;
-                    }
-                    reason
-                }
-            };
-            isp.lost(reason, &mut logged);
-        }
-        // At random, so that ten thousand routers do not come back at once.
-        let chance = f64::from(getrandom::u32().unwrap_or_default()) / f64::from(u32::MAX);
-        tokio::time::sleep(pause.mul_f64(0.5 + chance / 2.0)).await;
-        pause = (pause * 2).min(LONGEST_PAUSE);
-    }
-}
-
-pub(crate) async fn dial(
-    endpoint: &Endpoint,
-    node: &IspAddress,
-) -> std::io::Result<(Link, Incoming)> {
-    let mut outcome = Err(std::io::Error::other("its name has no address"));
-    for address in node.resolve().await?.into_iter().take(4) {
-        outcome = endpoint.dial(address, node.peer, Kind::Isp).await;
-        if outcome.is_ok() {
-            break;
-        }
-    }
-    outcome
-}
-
-/// Runs sessions on one link until it is of no more use, and returns why.
-async fn hold_sessions(agent: &Arc<Agent>, link: Link, incoming: Incoming) -> String {
-    // Kept by a task of its own, so that an agent which is stopping can finish its transfers too.
-    let closing = link.clone();
-    tokio::spawn(async move {
-        let mut incoming = incoming;
-        while incoming.next().await.is_some() {}
-    });
-    loop {
-        match session::run(agent, &link).await {
-            End::Resync => tokio::time::sleep(Duration::from_millis(50)).await,
-            End::Refused(reason) => {
-                let grace = if agent.isp.standing().connected { FAREWELL } else { Duration::ZERO };
-                tokio::spawn(async move {
-                    let _ = tokio::time::timeout(grace, closing.closed()).await;
-                    closing.close();
-                });
-                return reason;
-            }
-            End::Broken(reason) => {
-                link.close();
-                return reason.to_owned();
-            }
-        }
+        self.session
+            .lock()
+            .as_ref()
+            .map(|session| session.link.clone())
+            .filter(|link| !link.is_closed())
     }
 }

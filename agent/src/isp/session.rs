@@ -5,9 +5,12 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hearth_overlay::PeerId;
 use hearth_overlay::frame::{self, MAX_FROM_ISP};
+use hearth_overlay::grant::GrantKey;
 use hearth_overlay::link::{Link, Protocol, Stream};
 use hearth_overlay::message::{HEARTBEAT, Hello, MAX_BATCH, Settings, ToAgent, ToTracker};
+use hearth_overlay::site::Site;
 use hearth_policy::Moment;
 use hearth_policy::uplink::QueueGauge;
 use hearth_store::{Health, Purge};
@@ -49,6 +52,23 @@ pub(super) enum End {
     Broken(&'static str),
 }
 
+impl End {
+    pub fn into_reason(self) -> String {
+        match self {
+            Self::Resync => "the session began afresh".to_owned(),
+            Self::Refused(reason) => reason,
+            Self::Broken(reason) => reason.to_owned(),
+        }
+    }
+}
+
+/// A node's welcome.
+pub(super) struct Greeted {
+    stream: Stream,
+    grant_key: GrantKey,
+    settings: Settings,
+}
+
 struct Probes {
     gauge: QueueGauge,
     unanswered: VecDeque<Moment>,
@@ -64,21 +84,30 @@ impl Drop for InSession<'_> {
     }
 }
 
-pub(super) async fn run(agent: &Arc<Agent>, link: &Link) -> End {
-    let stream = match timeout(2 * SILENCE, greet(agent, link)).await {
-        Ok(Ok(stream)) => stream,
-        Ok(Err(end)) => return end,
-        Err(_) => return End::Broken("it does not answer"),
-    };
+pub(super) async fn run(
+    agent: &Arc<Agent>,
+    link: &Link,
+    Greeted { stream, grant_key, settings }: Greeted,
+    vouched_by: PeerId,
+) -> End {
+    {
+        let keys = &mut *agent.isp.grant_keys.lock();
+        keys[1] = keys[0].replace((grant_key, Instant::now()));
+    }
+    agent.memory.set_node(link.peer, vouched_by, settings.clone());
+    take_settings(agent, settings);
     let ((outbox, queued), resync) = (mpsc::channel(OUTBOX), CancellationToken::new());
     *agent.isp.session.lock() =
         Some(Session { link: link.clone(), outbox, resync: resync.clone() });
     let _in_session = InSession(&agent.isp);
+    *agent.isp.missed_since.lock() = None;
+    // Wakes the requests that wait for a node.
+    agent.isp.standing.send_modify(|_| ());
     let (reader, writer) = split(stream);
     let (purges, to_purge) = mpsc::channel(PURGE_QUEUE);
     let probes = Mutex::new(Probes { gauge: QueueGauge::default(), unanswered: VecDeque::new() });
     tokio::select! {
-        Err(end) = read(agent, link, reader, &probes, purges) => end,
+        Err(end) = read(agent, reader, &probes, purges) => end,
         _ = write(agent, writer, queued) => CLOSED,
         end = beat(agent, link, &probes) => end,
         () = purge(agent, to_purge) => CLOSED,
@@ -86,7 +115,14 @@ pub(super) async fn run(agent: &Arc<Agent>, link: &Link) -> End {
     }
 }
 
-async fn greet(agent: &Arc<Agent>, link: &Link) -> Result<Stream, End> {
+/// Asks a node for a session. Nothing changes for the one under way until [`run`] takes it up.
+pub(super) async fn greet(agent: &Agent, link: &Link) -> Result<Greeted, End> {
+    timeout(2 * SILENCE, say_hello(agent, link))
+        .await
+        .unwrap_or(Err(End::Broken("it does not answer")))
+}
+
+async fn say_hello(agent: &Agent, link: &Link) -> Result<Greeted, End> {
     let hello = Hello {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         listen: agent.config.listen_addresses(),
@@ -98,11 +134,8 @@ async fn greet(agent: &Arc<Agent>, link: &Link) -> Result<Stream, End> {
     loop {
         match frame::receive(&mut stream, MAX_FROM_ISP).await.map_err(|_| CLOSED)? {
             Some(ToAgent::Welcome { grant_key, unix_ms, settings }) => {
-                let keys = &mut *agent.isp.grant_keys.lock();
-                keys[1] = keys[0].replace((grant_key, Instant::now()));
                 agent.cache().clock.set(unix_ms);
-                take_settings(agent, link, settings);
-                return Ok(stream);
+                return Ok(Greeted { stream, grant_key, settings });
             }
             Some(ToAgent::Refused { reason }) => return Err(End::Refused(reason)),
             _ => {}
@@ -110,9 +143,20 @@ async fn greet(agent: &Arc<Agent>, link: &Link) -> Result<Stream, End> {
     }
 }
 
-fn take_settings(agent: &Arc<Agent>, link: &Link, settings: Settings) {
-    agent.memory.set_settings(link.peer, settings.clone());
+fn take_settings(agent: &Arc<Agent>, settings: Settings) {
+    agent.memory.set_settings(settings.clone());
     agent.follow(settings);
+    save_memory(agent);
+}
+
+fn take_site(agent: &Arc<Agent>, site: Site) {
+    agent.memory.set_members(site.members.clone());
+    agent.isp.attached.get().iter().for_each(|(_, pool)| pool.retain(|peer| site.has(peer)));
+    agent.isp.site.send_replace(Arc::new(site));
+    save_memory(agent);
+}
+
+fn save_memory(agent: &Arc<Agent>) {
     let agent = agent.clone();
     tokio::spawn(async move { agent.memory.save().await });
 }
@@ -147,18 +191,22 @@ async fn write(
 
 async fn read(
     agent: &Arc<Agent>,
-    link: &Link,
     mut reader: ReadHalf<Stream>,
     probes: &Mutex<Probes>,
     purges: mpsc::Sender<Vec<Purge>>,
 ) -> Result<Infallible, End> {
-    let isp = &agent.isp;
+    let (isp, mut site_is_known) = (&agent.isp, false);
     loop {
         let message = frame::receive(&mut reader, MAX_FROM_ISP).await.map_err(|_| CLOSED)?;
         match message {
             None | Some(ToAgent::Welcome { .. }) => {}
             Some(ToAgent::Refused { reason }) => return Err(End::Refused(reason)),
-            Some(ToAgent::Settings(settings)) => take_settings(agent, link, settings),
+            Some(ToAgent::Settings(settings)) => take_settings(agent, settings),
+            Some(ToAgent::Neighbourhood(key)) => agent.memory.set_neighbourhood(key),
+            Some(ToAgent::Site(site)) => {
+                site_is_known = true;
+                take_site(agent, site.bounded());
+            }
             Some(ToAgent::Reachable(reachable)) => {
                 isp.standing.send_modify(|standing| standing.reachable = Some(reachable))
             }
@@ -170,6 +218,9 @@ async fn read(
                 isp.standing.send_modify(|standing| standing.purging = true);
             }
             Some(ToAgent::Pong { sent, arrived, unix_ms }) => {
+                if !std::mem::replace(&mut site_is_known, true) {
+                    take_site(agent, Site::default());
+                }
                 // Clocks drift over a session of weeks. An answer that has queued tells an old time.
                 if agent.started.elapsed().saturating_sub(sent) < OVERDUE {
                     agent.cache().clock.set(unix_ms);

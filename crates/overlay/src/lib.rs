@@ -10,6 +10,8 @@ pub mod grant;
 pub mod identity;
 pub mod link;
 pub mod message;
+pub mod pool;
+pub mod site;
 mod socket;
 pub mod transfer;
 

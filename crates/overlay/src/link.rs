@@ -60,7 +60,7 @@ pub enum Kind {
 
 impl Kind {
     /// Streams that one end may have open.
-    fn streams(self) -> usize {
+    pub(crate) fn streams(self) -> usize {
         match self {
             Self::Isp => 48,
             Self::Neighbours => 4,
@@ -195,6 +195,11 @@ impl Link {
             .await
             .flatten()
             .ok_or(io::ErrorKind::NotConnected.into())
+    }
+
+    /// How many more streams this end may open without waiting.
+    pub(crate) fn free_streams(&self) -> usize {
+        self.permits.available_permits()
     }
 
     /// How long it is since anything arrived, on any stream.

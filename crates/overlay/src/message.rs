@@ -19,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::grant::{Grant, GrantKey};
+use crate::site::Site;
 
 /// The most slice ids in one message.
 pub const MAX_BATCH: usize = 1024;
@@ -114,6 +115,10 @@ pub enum ToAgent {
     DialOut { peer: PeerId, addresses: Vec<SocketAddr> },
     /// Content to forget, oldest first.
     Purge(Vec<Purge>),
+    /// What the agent ranks a site's nodes by, to find its tracker. Comes before the first `Site`.
+    Neighbourhood(u64),
+    /// The nodes that work with this one. A cluster's node sends it before its first `Pong`.
+    Site(Site),
 }
 
 /// The operator's settings that agents follow.

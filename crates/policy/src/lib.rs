@@ -12,6 +12,7 @@ pub mod playhead;
 pub mod quota;
 mod rules;
 pub mod schedule;
+pub mod shard;
 pub mod shelf;
 pub mod spread;
 pub mod units;

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use crate::Record;
 
 /// What a purge covers.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Scope {
     /// One object, by its key, in all its variants.
