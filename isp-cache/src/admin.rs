@@ -94,7 +94,7 @@ fn token_in(request: &Request<Incoming>) -> Option<Vec<u8>> {
     user_and_password.splitn(2, |&byte| byte == b':').nth(1).map(<[u8]>::to_vec)
 }
 
-async fn purge(node: &Node, request: Request<Incoming>) -> Response<Body> {
+async fn purge(node: &Arc<Node>, request: Request<Incoming>) -> Response<Body> {
     let body =
         Limited::new(request.into_body(), MAX_BODY).collect().await.map(|body| body.to_bytes());
     let scope = match body.ok().and_then(|body| serde_json::from_slice(&body).ok()) {
@@ -134,7 +134,7 @@ fn scope_of(origins: &Origins, order: PurgeOrder) -> Result<Scope, &'static str>
 }
 
 /// Reads a URL at an origin or at Hearth, a `/v/` path, or a key as the status shows it.
-fn target_named(origins: &Origins, address: &str) -> Option<Target> {
+pub(crate) fn target_named(origins: &Origins, address: &str) -> Option<Target> {
     match address.parse::<url::Url>() {
         Ok(url) => origins.target_of(&url).or_else(|| {
             origins

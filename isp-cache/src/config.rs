@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
@@ -12,7 +13,7 @@ use hearth_overlay::address::ListenAddress;
 use hearth_overlay::message::Settings;
 use hearth_policy::networks::Networks;
 use hearth_policy::origin::OriginSpec;
-use hearth_policy::units::{BadValue, Rate, Size, Span};
+use hearth_policy::units::{Rate, Size, Span};
 use hearth_policy::{Eviction, Policy, Theta};
 use hearth_web::config::{HttpAddress, OneOrMany, Source};
 use hearth_web::daemon::LogLevel;
@@ -20,6 +21,9 @@ use hearth_web::origin::parse_base;
 use hearth_web::server::TlsAcceptor;
 use ipnet::IpNet;
 use serde::Deserialize;
+
+use crate::cluster::config::{ClusterConfig, ClusterKeys};
+use crate::prefixes::{self, Prefix};
 
 /// The file's keys; `docs/configuration.md` describes each.
 #[derive(Debug, Clone, Deserialize)]
@@ -34,7 +38,8 @@ pub(crate) struct File {
     pub admin: HttpAddress,
     pub admin_token: Option<String>,
     pub cache_size: Size,
-    pub networks: OneOrMany<Prefix>,
+    networks: Option<OneOrMany<Prefix>>,
+    networks_file: Option<PathBuf>,
     pub theta: Theta,
     pub live_theta: Theta,
     pub policy: Policy,
@@ -45,6 +50,7 @@ pub(crate) struct File {
     pub max_agents: usize,
     pub threads: Option<usize>,
     pub log: LogLevel,
+    cluster: Option<ClusterKeys>,
     pub origins: BTreeMap<String, OriginKeys>,
 }
 
@@ -61,12 +67,8 @@ impl Default for File {
             admin: HttpAddress(loopback(9401)),
             admin_token: None,
             cache_size: Size(20 << 30),
-            networks: OneOrMany(
-                ["127.0.0.0/8", "::1/128"]
-                    .iter()
-                    .filter_map(|prefix| prefix.parse().ok())
-                    .collect(),
-            ),
+            networks: None,
+            networks_file: None,
             theta: Theta::default(),
             live_theta: Theta::Multiple(1.25),
             policy: Policy::default(),
@@ -77,6 +79,7 @@ impl Default for File {
             max_agents: 20_000,
             threads: None,
             log: LogLevel::default(),
+            cluster: None,
             origins: BTreeMap::new(),
         }
     }
@@ -134,22 +137,7 @@ impl FromStr for BaseUrl {
     }
 }
 
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Prefix(IpNet);
-
-impl FromStr for Prefix {
-    type Err = BadValue;
-
-    fn from_str(text: &str) -> Result<Self, BadValue> {
-        let prefix =
-            text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
-        prefix.map(Self).map_err(|_| {
-            BadValue::new(text, "a network", "write it like \"192.0.2.0/24\" or \"2001:db8::/32\"")
-        })
-    }
-}
-
-hearth_policy::deserialize_from_text!(BaseUrl, Prefix);
+hearth_policy::deserialize_from_text!(BaseUrl);
 
 /// A checked configuration.
 pub struct Config {
@@ -158,6 +146,7 @@ pub struct Config {
     /// The part that agents are told.
     pub(crate) settings: Settings,
     pub(crate) tls: Option<TlsAcceptor>,
+    pub(crate) cluster: Option<Arc<ClusterConfig>>,
 }
 
 impl Config {
@@ -193,19 +182,21 @@ impl Config {
         let origins = file.origins.iter().map(|(name, keys)| keys.to_spec(name, &source));
         let settings = Settings {
             origins: origins.collect::<Result<_, _>>()?,
-            networks: Networks(file.networks.0.iter().map(|prefix| prefix.0).collect()),
+            networks: file.networks(&source)?,
             policy: file.policy,
             eviction: file.eviction,
             startup: file.startup.0,
         };
         if serde_json::to_vec(&settings)?.len() > hearth_overlay::frame::MAX_FROM_ISP - 1024 {
             anyhow::bail!(
-                "{}: the origins and their `ca_file`s are over 1 MiB in all; list fewer",
+                "{}: the origins, their `ca_file`s and the networks are over 1 MiB in all; list fewer",
                 path.display()
             );
         }
         let tls = source.tls(!file.https.0.is_empty(), &file.tls_cert, &file.tls_key)?;
-        Ok(Self { path: path.to_owned(), file, settings, tls })
+        let cluster = file.cluster.as_ref().map(|keys| keys.check(&file.listen.0, &source));
+        let cluster = cluster.transpose()?.map(Arc::new);
+        Ok(Self { path: path.to_owned(), file, settings, tls, cluster })
     }
 
     /// What is allowed, but probably not what the operator meant.
@@ -220,12 +211,19 @@ impl Config {
             .is_empty()
             .then(|| "no origins are configured, so nothing can be played".to_owned());
         let no_networks = self
-            .file
+            .settings
             .networks
             .0
             .is_empty()
             .then(|| "`networks` is empty, so no agent is admitted".to_owned());
-        transcoding.chain(no_origins).chain(no_networks).collect()
+        let no_plan = self.cluster.as_ref().and_then(|cluster| cluster.warning.clone());
+        transcoding.chain(no_origins).chain(no_networks).chain(no_plan).collect()
+    }
+
+    /// Whether the origin of the object at `key` has `transcode` set.
+    pub(crate) fn transcodes(&self, key: &str) -> bool {
+        let origin = key.split('/').next().and_then(|name| self.file.origins.get(name));
+        origin.is_some_and(|origin| origin.transcode)
     }
 
     /// The node's key, made if there is none.
@@ -233,6 +231,21 @@ impl Config {
         let path = self.file.data_dir.join("identity.key");
         hearth_overlay::identity::load_or_create(&path)
             .with_context(|| format!("cannot use the key {}", path.display()))
+    }
+}
+
+impl File {
+    /// `networks` and `networks_file` together; loopback if neither is set.
+    fn networks(&self, source: &Source) -> anyhow::Result<Networks> {
+        let typed = self.networks.iter().flat_map(|typed| &typed.0);
+        let mut networks: Vec<_> = typed.map(|prefix| prefix.0).collect();
+        if let Some(mut path) = self.networks_file.clone() {
+            source.anchor(&mut path);
+            networks.extend(prefixes::read_list(&path)?);
+        } else if self.networks.is_none() {
+            networks.extend(["127.0.0.0/8", "::1/128"].iter().flat_map(|net| net.parse::<IpNet>()));
+        }
+        Ok(Networks(IpNet::aggregate(&networks)))
     }
 }
 

@@ -8,6 +8,7 @@ mod links;
 mod lookup;
 mod manual;
 mod node;
+mod prefixes;
 mod purges;
 mod roster;
 mod session;

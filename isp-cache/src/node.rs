@@ -20,6 +20,7 @@ use http::{HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use parking_lot::{Mutex, RwLock};
 
+use crate::cluster::Cluster;
 use crate::config::Config;
 use crate::purges::PurgeLog;
 use crate::roster::Roster;
@@ -47,6 +48,7 @@ const RECONNECT_GRACE: Duration = Duration::from_secs(600);
 pub(crate) struct Node {
     pub gateway: Arc<Gateway>,
     pub origins: OriginClient,
+    pub cluster: Option<Arc<Cluster>>,
     pub endpoint: Endpoint,
     pub tasks: Tasks,
     pub roster: Mutex<Roster>,
@@ -76,10 +78,16 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
     });
     let store = store.with_context(|| format!("cannot open the cache in {}", root.display()))?;
     let origins = OriginClient::default();
-    let cache = Cache::new(PROFILE, Arc::new(store), Arc::new(origins.clone()));
+    let to_origins = Arc::new(origins.clone());
+    let cluster =
+        config.cluster.as_ref().map(|_| Cluster::new(PROFILE, &endpoint, to_origins.clone()));
+    let cluster = cluster.transpose()?;
+    let upstream = cluster.as_ref().map_or(to_origins as _, Cluster::upstream);
+    let cache = Cache::new(PROFILE, Arc::new(store), upstream);
     let node = Arc::new(Node {
         gateway: Gateway::new(cache.clone(), None),
         origins,
+        cluster,
         endpoint,
         tasks: Tasks::default(),
         roster: Mutex::default(),
@@ -95,6 +103,9 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
     let shared = node.clone();
     tokio::spawn(cache.clone().keep_tidy(move |id| shared.remembers(id)));
     tokio::spawn(node.clone().keep_house());
+    if let Some(cluster) = &node.cluster {
+        cluster.join(&node).await;
+    }
     crate::links::accept_agents(&node, overlay);
     let shared = node.clone();
     players.serve(&node.tasks, PLAYER_CONNECTIONS, move |request, client| {
@@ -125,12 +136,19 @@ impl Node {
         &self.gateway.cache
     }
 
+    /// Its own cache, and in a cluster the relay's.
+    fn caches(&self) -> impl Iterator<Item = &Arc<Cache>> {
+        self.cluster.iter().map(|cluster| &cluster.relay.cache).chain([self.cache()])
+    }
+
     fn apply(&self, config: &Config) {
         for warning in config.warnings() {
             tracing::warn!("{warning}");
         }
-        self.cache().clock.set(hearth_web::clock::system_ms());
-        self.cache().origins.set(&config.settings.origins);
+        for cache in self.caches() {
+            cache.clock.set(hearth_web::clock::system_ms());
+            cache.origins.set(&config.settings.origins);
+        }
         let mut roster = self.roster.lock();
         roster.tracker.rules = Rules { policy: config.file.policy, theta: config.file.theta };
         roster.tell_all(&ToAgent::Settings(config.settings.clone()));
@@ -172,6 +190,14 @@ impl Node {
                 "keeping the old configuration: restart to move `admin` and drop its token"
             );
         }
+        let membership = |config: &Config| {
+            config.cluster.as_ref().map(|cluster| (cluster.keys.redis.is_some(), cluster.keys.asn))
+        };
+        if membership(&old) != membership(&new) {
+            return tracing::error!(
+                "keeping the old configuration: restart to join or leave a cluster"
+            );
+        }
         *self.config.write() = new.clone();
         self.apply(&new);
         tracing::info!(policy = %new.file.policy, theta = %new.file.theta, origins = new.file.origins.len(), "reloaded");
@@ -185,7 +211,7 @@ impl Node {
         let mut ticks = tokio::time::interval(History::STEP);
         loop {
             ticks.tick().await;
-            self.cache().clock.set(hearth_web::clock::system_ms());
+            self.caches().for_each(|cache| cache.clock.set(hearth_web::clock::system_ms()));
             self.roster.lock().swarms.expire(self.started.elapsed());
             self.record_history();
             if self.cache().store.usage().health == Health::Ok {
@@ -214,7 +240,7 @@ impl Node {
                     .insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
                 response
             }
-            None => self.gateway.handle(request, Audience::Player(client)).await,
+            None => self.answer_video(request, Audience::Player(client)).await,
         }
     }
 

@@ -1,6 +1,9 @@
-//! The log of purges, kept so that routers which were offline catch up.
+//! The log of purges, kept so that routers which were offline, and nodes which were cut off, catch up.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use hearth_overlay::message::ToAgent;
@@ -14,16 +17,55 @@ use crate::node::Node;
 
 /// Past this many, the oldest become one purge of everything older, which reaches only routers
 /// that have been away for all of the others.
-const MAX_PURGES: usize = 4096;
+pub(crate) const MAX_PURGES: usize = 4096;
 
 /// Purges in one message, each of up to a URL's size.
 const BATCH: usize = 32;
 
+/// By this time every node of a cluster has either had a purge or is no longer asked for anything.
+const SETTLING: Duration = Duration::from_secs(7);
+
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 struct Saved {
+    /// In the order in which this node learnt of them, each with a later time than the last.
     purges: Vec<Purge>,
     /// The time of the last purge that this node's own disk has had.
     applied_through_ms: i64,
+    /// The latest purge of each scope with its own time, oldest first, as a cluster's nodes share them.
+    #[serde(default)]
+    shared: Vec<Purge>,
+}
+
+impl Saved {
+    /// Logs a purge, and returns it as logged. Routers remember only the time of their last, so one
+    /// that arrives late is given a later time: it then covers more, and never less.
+    fn log(&mut self, Purge { scope, at_ms }: Purge) -> Purge {
+        let after_last = self.purges.last().map_or(0, |last| last.at_ms.saturating_add(1));
+        let purge = Purge { scope, at_ms: at_ms.max(after_last) };
+        self.purges.retain(|earlier| earlier.scope != purge.scope);
+        self.purges.push(purge.clone());
+        if self.purges.len() > MAX_PURGES {
+            self.purges.remove(0);
+            self.purges[0].scope = Scope::default();
+        }
+        purge
+    }
+
+    fn share(&mut self, purge: Purge) {
+        self.shared.retain(|earlier| earlier.scope != purge.scope);
+        let place = self.shared.partition_point(|earlier| earlier.at_ms <= purge.at_ms);
+        self.shared.insert(place, purge);
+        self.shared.drain(..self.shared.len().saturating_sub(MAX_PURGES));
+    }
+}
+
+/// Those of `purges` that `known` neither has nor has outgrown. Both are oldest first.
+fn news_to(known: &[Purge], purges: &[Purge]) -> Vec<Purge> {
+    let times: HashMap<_, _> = known.iter().map(|purge| (&purge.scope, purge.at_ms)).collect();
+    let floor = known.first().filter(|_| known.len() >= MAX_PURGES).map(|oldest| &oldest.at_ms);
+    let is_news =
+        |purge: &&Purge| times.get(&purge.scope).or(floor).is_none_or(|at| *at < purge.at_ms);
+    purges.iter().filter(is_news).cloned().collect()
 }
 
 pub(crate) struct PurgeLog {
@@ -38,11 +80,9 @@ impl PurgeLog {
         let saved = state_file::load(&path).unwrap_or_else(|error| {
             // What was purged is no longer known, so nothing from before now can be trusted.
             tracing::warn!(%error, "cannot read the purge log; purging everything");
-            let everything = Purge {
-                scope: Scope::Prefix(String::new()),
-                at_ms: hearth_web::clock::system_ms(),
-            };
-            Some(Saved { purges: vec![everything], applied_through_ms: 0 })
+            let everything =
+                Purge { scope: Scope::default(), at_ms: hearth_web::clock::system_ms() };
+            Some(Saved { purges: vec![everything], ..Saved::default() })
         });
         Self { path, saved: Mutex::new(saved.unwrap_or_default()), turn: Default::default() }
     }
@@ -56,6 +96,11 @@ impl PurgeLog {
             .collect()
     }
 
+    /// The purges that the cluster, which has `theirs`, has yet to hear of.
+    pub fn unknown_to(&self, theirs: &[Purge]) -> Vec<Purge> {
+        news_to(theirs, &self.saved.lock().shared)
+    }
+
     /// Carries out the purges that a crash or a failed disk kept from this node's own cache.
     pub async fn catch_up(&self, cache: &Cache) {
         let _turn = self.turn.lock().await;
@@ -63,21 +108,58 @@ impl PurgeLog {
     }
 
     /// Logs a purge, carries it out here, and sends it to the agents. Returns the objects removed here.
-    pub async fn order(&self, node: &Node, scope: Scope) -> anyhow::Result<usize> {
+    pub async fn order(&self, node: &Arc<Node>, scope: Scope) -> anyhow::Result<usize> {
         let _turn = self.turn.lock().await;
         let mut saved = self.saved.lock().clone();
-        let after_last = saved.purges.last().map_or(0, |last| last.at_ms + 1);
-        let purge = Purge { scope, at_ms: node.cache().clock.now_ms().max(after_last) };
-        saved.purges.retain(|earlier| earlier.scope != purge.scope);
-        saved.purges.push(purge.clone());
-        if saved.purges.len() > MAX_PURGES {
-            saved.purges.remove(0);
-            saved.purges[0].scope = Scope::Prefix(String::new());
-        }
+        let purge = saved.log(Purge { scope, at_ms: node.cache().clock.now_ms() });
+        saved.share(purge.clone());
         self.save(saved).await.context("cannot save the purge log, so nothing was purged")?;
+        node.cluster.iter().for_each(|cluster| cluster.purged.notify_one());
+        Ok(self.carry_out(node, vec![purge]).await)
+    }
+
+    /// Does the same for those of the cluster's purges that are news here.
+    pub async fn adopt(&self, node: &Arc<Node>, theirs: Vec<Purge>) -> anyhow::Result<()> {
+        if news_to(&self.saved.lock().shared, &theirs).is_empty() {
+            return Ok(());
+        }
+        let _turn = self.turn.lock().await;
+        let mut saved = self.saved.lock().clone();
+        let (news, mut logged) = (news_to(&saved.shared, &theirs), Vec::new());
+        // With all of a full list new, older ones have been missed too.
+        if let Some(oldest) = news.first().filter(|_| news.len() >= MAX_PURGES) {
+            logged.push(saved.log(Purge { scope: Scope::default(), at_ms: oldest.at_ms }));
+        }
+        let adopted = blocking(move || {
+            for purge in news {
+                logged.push(saved.log(purge.clone()));
+                saved.share(purge);
+            }
+            (saved, logged)
+        });
+        let (saved, logged) = adopted.await.context("the node is stopping")?;
+        // Redis still has them after a restart, so a failed disk must not hold them up.
+        if self.save(saved.clone()).await.is_err() {
+            *self.saved.lock() = saved;
+        }
+        self.carry_out(node, logged).await;
+        Ok(())
+    }
+
+    async fn carry_out(&self, node: &Arc<Node>, purges: Vec<Purge>) -> usize {
+        let began = Instant::now();
         let removed = self.apply(node.cache()).await;
-        node.roster.lock().tell_all(&ToAgent::Purge(vec![purge]));
-        Ok(removed)
+        pass_on(node, &purges).await;
+        if node.cluster.is_some() {
+            // Meanwhile old copies can come back from nodes that have not had it yet, so it is done twice.
+            let (node, pause) = (node.clone(), SETTLING + began.elapsed());
+            tokio::spawn(async move {
+                tokio::time::sleep(pause).await;
+                node.cache().purge(purges.clone()).await;
+                pass_on(&node, &purges).await;
+            });
+        }
+        removed
     }
 
     async fn apply(&self, cache: &Cache) -> usize {
@@ -100,5 +182,39 @@ impl PurgeLog {
             .context("the node is stopping")??;
         *self.saved.lock() = saved;
         Ok(())
+    }
+}
+
+/// Gives purges to the relay and the agents.
+async fn pass_on(node: &Node, purges: &[Purge]) {
+    if let Some(cluster) = &node.cluster {
+        cluster.relay.cache.purge(purges.to_vec()).await;
+    }
+    let roster = node.roster.lock();
+    purges.chunks(BATCH).for_each(|batch| roster.tell_all(&ToAgent::Purge(batch.to_vec())));
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn purge(name: impl ToString, at_ms: i64) -> Purge {
+        Purge { scope: Scope::Key(name.to_string()), at_ms }
+    }
+
+    #[test]
+    fn a_purge_that_arrives_late_still_reaches_routers_that_have_had_later_ones() {
+        let mut saved = Saved::default();
+        saved.log(purge("a", 100));
+        assert_eq!(saved.log(purge("b", 50)), purge("b", 101));
+    }
+
+    #[test]
+    fn only_newer_purges_are_news_and_a_full_list_takes_no_older_ones_back() {
+        let known = [purge("a", 5), purge("b", 9)];
+        let others = [purge("c", 1), purge("a", 7), purge("b", 9)];
+        assert_eq!(news_to(&known, &others), others[..2]);
+        let full: Vec<_> = (10..).take(MAX_PURGES).map(|at| purge(at, at)).collect();
+        assert_eq!(news_to(&full, &[purge("c", 1), purge("d", 11)]), [purge("d", 11)]);
     }
 }

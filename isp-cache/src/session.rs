@@ -57,6 +57,7 @@ pub(crate) async fn serve(node: &Arc<Node>, link: &Link, stream: Stream) {
             .since(hello.purged_through_ms)
             .into_iter()
             .for_each(|batch| member.tell(ToAgent::Purge(batch)));
+        node.cluster.iter().for_each(|cluster| cluster.greet(&member));
         member
     };
     tracing::debug!(peer = %link.peer, address = %link.address, "an agent joined");

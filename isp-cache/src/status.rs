@@ -13,6 +13,7 @@ use hearth_web::origin::OriginTraffic;
 use hearth_web::status::{ByTier, CommonStatus, Metrics, Snapshot};
 use serde::Serialize;
 
+use crate::cluster::status::ClusterStatus;
 use crate::node::Node;
 
 /// The most swarms listed: the latest.
@@ -60,6 +61,7 @@ pub(crate) struct Status {
     swarms_assisted: u64,
     swarms: Vec<Swarm>,
     history: Vec<Sample>,
+    cluster: Option<ClusterStatus>,
 }
 
 impl Node {
@@ -82,10 +84,15 @@ impl Node {
     }
 
     pub fn snapshot(&self) -> Status {
-        let common = CommonStatus {
+        let mut common = CommonStatus {
             bytes: self.bytes(),
             ..self.gateway.status(self.endpoint.id().to_string())
         };
+        let cluster = self.cluster.as_ref().and_then(|cluster| cluster.status(self));
+        if let Some(cluster) = &cluster {
+            common.requests += cluster.relayed_requests;
+            common.failed_requests += cluster.failed_requests;
+        }
         let history = self.history.lock().0.iter().copied().collect();
         let roster = self.roster.lock();
         let mut swarms: Vec<_> = roster.swarms.iter().collect();
@@ -110,6 +117,7 @@ impl Node {
             swarms_assisted: swarms.iter().filter(|swarm| swarm.assisting).count() as u64,
             swarms: listed.collect(),
             history,
+            cluster,
         }
     }
 }
@@ -122,6 +130,7 @@ impl Snapshot for Status {
     fn write_metrics(&self, metrics: &mut Metrics) {
         self.common.write_metrics(metrics);
         self.origin.write_metrics(metrics);
+        self.cluster.iter().for_each(|cluster| cluster.write_metrics(metrics));
         metrics.add("transcoded_total", "Segments derived by transcoding", self.transcoded);
         metrics.add("agents", "Agents in session", self.agents);
         metrics.add("sharing_agents", "Agents that offer uplink", self.sharing_agents);

@@ -33,6 +33,7 @@ pub(crate) fn respond(status: &Status) -> Response<Body> {
         page::section("Bytes by tier", html!("{}{}", by_tier, page::legend(TIERS, now.bytes))),
         page::section("Origin traffic saved", saving),
         page::section("Swarms", swarms(status)),
+        status.cluster.iter().map(|cluster| cluster.section()).collect(),
     ];
     page::respond("ISP node", common, Html::from_iter(content))
 }

@@ -1,0 +1,103 @@
+//! A slice's id for a look-up, from this node's cache or from that of the node which holds the title.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use hearth_overlay::frame::{self, MAX_FROM_AGENT, MAX_FROM_ISP};
+use hearth_overlay::message::Lookup;
+use hearth_overlay::site::Member;
+use hearth_policy::shard;
+use hearth_policy::units::Rate;
+use hearth_store::{Head, SliceId};
+use hearth_web::body::{Body, own_response};
+use hearth_web::cache::{Described, slice_start};
+use hearth_web::isp_client::post;
+use http::{Request, Response, StatusCode};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use serde::{Deserialize, Serialize};
+
+use super::Cluster;
+use crate::node::Node;
+
+/// Where a node takes other nodes' look-ups, on the overlay.
+pub(super) const PATH: &str = "/describe/1";
+
+/// The most slices that an agent takes from the ISP before it looks for neighbours again.
+const LONGEST_UNSHARED: u32 = 16;
+
+/// Less than an agent waits.
+const PATIENCE: Duration = Duration::from_millis(2500);
+
+/// What a cache knows of a slice, and the bitrate that a manifest gives it.
+type Known = (Described, Option<Rate>);
+
+#[derive(Serialize, Deserialize)]
+struct Answer {
+    head: Head,
+    age_ms: u64,
+    id: Option<SliceId>,
+    following: Vec<Option<SliceId>>,
+    bitrate: Option<Rate>,
+}
+
+impl Node {
+    pub async fn describe(&self, lookup: &Lookup) -> Option<Known> {
+        if let Some(cluster) = &self.cluster {
+            let target = self.cache().origins.route(None, &lookup.path).ok()?;
+            let shard = match &lookup.title {
+                Some(title) => shard::of_title(title),
+                None => shard::of_title(cluster.lineage(self, &target).title_or(&target)),
+            };
+            if let Some(holder) = cluster.other_holder(self, &cluster.view(), shard) {
+                let asked = Box::pin(self.describe_at(cluster, holder, lookup));
+                return tokio::time::timeout(PATIENCE, asked).await.ok()?;
+            }
+        }
+        self.describe_here(lookup).await
+    }
+
+    async fn describe_here(&self, lookup: &Lookup) -> Option<Known> {
+        let request =
+            self.gateway.request_from(&lookup.path, &lookup.headers, slice_start(lookup.index))?;
+        let place = request.place.clone();
+        let slice = self
+            .cache()
+            .describe(request, lookup.index, LONGEST_UNSHARED - 1, !lookup.ahead)
+            .await?;
+        let bitrate = place.and_then(|place| place.bitrate(slice.record.head.length));
+        Some((slice, bitrate))
+    }
+
+    async fn describe_at(
+        &self,
+        cluster: &Cluster,
+        holder: &Member,
+        lookup: &Lookup,
+    ) -> Option<Known> {
+        let mut question = Vec::new();
+        frame::send(&mut question, lookup).await.ok()?;
+        let answer = post(cluster.pool.open(holder).await?, PATH, question, MAX_FROM_ISP).await?;
+        let Answer { head, age_ms, id, following, bitrate } =
+            frame::receive(&mut &answer[..], MAX_FROM_ISP).await.ok()??;
+        let record = Arc::new(self.cache().aged(head, age_ms));
+        Some((Described { record, age_ms, id, following }, bitrate))
+    }
+}
+
+/// Answers another node's look-up; with an empty body if nothing is known.
+pub(super) async fn answer(node: &Node, request: Request<Incoming>) -> Response<Body> {
+    let answer = async {
+        let question =
+            Limited::new(request.into_body(), 2 * MAX_FROM_AGENT).collect().await.ok()?;
+        let lookup =
+            frame::receive(&mut &question.to_bytes()[..], 2 * MAX_FROM_AGENT).await.ok()??;
+        let (Described { record, age_ms, id, following }, bitrate) =
+            node.describe_here(&lookup).await?;
+        let mut answer = Vec::new();
+        let head = record.head.clone();
+        frame::send(&mut answer, &Answer { head, age_ms, id, following, bitrate }).await.ok()?;
+        Some(answer)
+    };
+    own_response(StatusCode::OK, "application/octet-stream", answer.await.unwrap_or_default())
+}
