@@ -4,6 +4,7 @@ pub mod cli;
 mod demo;
 pub mod input;
 pub mod link_rate;
+mod nodes;
 pub mod plan;
 pub mod progress;
 pub mod report;

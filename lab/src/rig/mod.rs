@@ -19,6 +19,7 @@ mod namespace;
 mod origin;
 mod ports;
 mod process;
+mod redis;
 
 use std::net::{IpAddr, Ipv4Addr};
 
@@ -28,6 +29,7 @@ pub use namespace::Namespace;
 pub use origin::{Origin, Resource, Served};
 pub use ports::free_port;
 pub use process::{Launcher, Process, interrupted};
+pub use redis::Redis;
 pub use rustix::process::Signal;
 
 /// 127.0.0.1.

@@ -26,6 +26,7 @@ use self::scenario::Mode;
 use self::site::Site;
 use self::study::{SHIPPED, Study};
 use crate::cli::{Common, INTERRUPTED, print};
+use crate::nodes;
 use crate::rig::interrupted;
 use crate::table::Table;
 
@@ -50,6 +51,11 @@ pub struct Args {
 /// Runs the scenario that `args` names.
 pub fn run(args: Args) -> Result<ExitCode> {
     let Some(source) = &args.scenario else { return list(args.common.json) };
+    if nodes::STUDIES.iter().any(|(name, _)| name == source) {
+        ensure!(args.variant.is_empty(), "`{source}` has no variants to choose from");
+        let folder = || output_folder(args.out.as_deref(), source);
+        return nodes::run(source, &args.common, args.check, folder);
+    }
     let mut study = Study::load(source, &args.common.set)?;
     study.keep(&args.variant)?;
     for (key, _) in args.common.set.iter().filter_map(|set| set.split_once('=')) {
@@ -174,6 +180,10 @@ fn list(json: bool) -> Result<ExitCode> {
     for (name, text) in SHIPPED {
         let description = Study::read(name, text, &[])?.base.description;
         table.row([name, &description]);
+        descriptions.insert(name.to_owned(), description.into());
+    }
+    for (name, description) in nodes::STUDIES {
+        table.row([name, description]);
         descriptions.insert(name.to_owned(), description.into());
     }
     print(if json { serde_json::to_string_pretty(&descriptions)? } else { table.to_string() })?;
