@@ -89,7 +89,9 @@ impl Board {
         let mut outcome = None;
         for sentinel in &config.keys.sentinels.0 {
             let through = async {
-                let url = master(url, &sentinel.0, &config.ca_pem).await.map_err(|error| anyhow!("Sentinel: {error}"))?;
+                let url = master(url, &sentinel.0, &config.ca_pem)
+                    .await
+                    .map_err(|error| anyhow!("Sentinel: {error}"))?;
                 let mut connection = open(&url, &config.ca_pem).await?;
                 // A Sentinel that has been cut off may name a master that has since been replaced.
                 let role: Vec<redis::Value> =
