@@ -105,7 +105,14 @@ async fn purge(node: &Arc<Node>, request: Request<Incoming>) -> Response<Body> {
         Ok(scope) => scope,
         Err(mend) => return text_response(StatusCode::BAD_REQUEST, mend),
     };
-    match node.purges.order(node, scope).await {
+    let mut scopes = Vec::new();
+    if let (Some(cluster), Scope::Title(key)) = (&node.cluster, &scope)
+        && hearth_policy::shard::is_manifest(key)
+    {
+        scopes.extend(cluster.aliases_of(key).await.into_iter().map(Scope::Title));
+    }
+    scopes.push(scope);
+    match node.purges.order(node, scopes).await {
         Ok(removed) => {
             let agents = node.roster.lock().tracker.agent_count();
             tracing::info!(removed, agents, "purged");

@@ -43,6 +43,7 @@ fn on_line(line: &str) -> Result<Vec<IpNet>, String> {
     let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();
     let listed = match words[..] {
         ["no", "ip" | "ipv6", "prefix-list", _] => &[],
+        ["ip" | "ipv6", "prefix-list", _, "description", ..] => &[],
         ["ip" | "ipv6", "prefix-list", ..] => {
             let permit = words.iter().position(|word| *word == "permit");
             let prefix = permit.and_then(|at| words.get(at + 1..at + 2));
@@ -73,6 +74,7 @@ mod tests {
         }
         assert_eq!(prefixes("no ip prefix-list AS64500 ! anew").unwrap(), "[]");
         assert!(prefixes("ip prefix-list A deny 192.0.2.0/24").unwrap_err().contains("permit"));
+        assert_eq!(prefixes("ip prefix-list A description permit ours").unwrap(), "[]");
         assert!(prefixes("192.0.2.0/33").unwrap_err().contains("not a network"));
     }
 }

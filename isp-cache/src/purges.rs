@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use hearth_overlay::message::ToAgent;
-use hearth_store::{Health, Purge, Scope, state_file};
+use hearth_store::{Health, Purge, Record, Scope, state_file};
 use hearth_web::cache::Cache;
 use hearth_web::daemon::blocking;
 use parking_lot::Mutex;
@@ -34,6 +34,9 @@ struct Saved {
     /// The latest purge of each scope with its own time, oldest first, as a cluster's nodes share them.
     #[serde(default)]
     shared: Vec<Purge>,
+    /// Those ordered here that the other nodes of a cluster may not have had yet.
+    #[serde(default)]
+    unsettled: Vec<Purge>,
 }
 
 impl Saved {
@@ -107,18 +110,47 @@ impl PurgeLog {
         self.apply(cache).await;
     }
 
-    /// Logs a purge, carries it out here, and sends it to the agents. Returns the objects removed here.
-    pub async fn order(&self, node: &Arc<Node>, scope: Scope) -> anyhow::Result<usize> {
-        let _turn = self.turn.lock().await;
-        let mut saved = self.saved.lock().clone();
-        let purge = saved.log(Purge { scope, at_ms: node.cache().clock.now_ms() });
-        saved.share(purge.clone());
-        self.save(saved).await.context("cannot save the purge log, so nothing was purged")?;
-        node.cluster.iter().for_each(|cluster| cluster.purged.notify_one());
-        Ok(self.carry_out(node, vec![purge]).await)
+    /// Whether an object, which another node has sent, falls under a purge that may not have reached it.
+    pub fn still_covers(&self, key: &str, record: &Record) -> bool {
+        self.saved.lock().unsettled.iter().any(|purge| purge.covers(key, record))
     }
 
-    /// Does the same for those of the cluster's purges that are news here.
+    /// Logs purges, carries them out here, and sends them to the agents. Returns the objects removed here.
+    pub async fn order(&self, node: &Node, scopes: Vec<Scope>) -> anyhow::Result<usize> {
+        let _turn = self.turn.lock().await;
+        let (mut saved, at_ms) = (self.saved.lock().clone(), node.cache().clock.now_ms());
+        let purges: Vec<_> = scopes.into_iter().map(|scope| saved.log(Purge { scope, at_ms })).collect();
+        purges.iter().for_each(|purge| saved.share(purge.clone()));
+        saved.unsettled.extend(purges.iter().filter(|_| node.cluster.is_some()).cloned());
+        saved.unsettled.drain(..saved.unsettled.len().saturating_sub(MAX_PURGES));
+        self.save(saved).await.context("cannot save the purge log, so nothing was purged")?;
+        node.cluster.iter().for_each(|cluster| cluster.purged.notify_one());
+        let removed = self.apply(node.cache()).await;
+        pass_on(node, &purges).await;
+        Ok(removed)
+    }
+
+    /// The purges to [`Self::settle`] once the cluster has them.
+    pub fn unsettled(&self) -> Vec<Purge> {
+        self.saved.lock().unsettled.clone()
+    }
+
+    /// Repeats purges that the cluster has just been given, when all nodes have had them. Until then,
+    /// and for as long as Redis was down, routers could fetch the old copies from the others.
+    pub async fn settle(&self, node: &Node, mut purges: Vec<Purge>) {
+        tokio::time::sleep(SETTLING).await;
+        let _turn = self.turn.lock().await;
+        let mut saved = self.saved.lock().clone();
+        purges.retain(|purge| saved.unsettled.contains(purge));
+        saved.unsettled.retain(|purge| !purges.contains(purge));
+        let again: Vec<_> = purges.into_iter().map(|purge| saved.log(purge)).collect();
+        if !again.is_empty() && self.save(saved).await.is_ok() {
+            self.apply(node.cache()).await;
+            pass_on(node, &again).await;
+        }
+    }
+
+    /// Logs and carries out those of the cluster's purges that are news here.
     pub async fn adopt(&self, node: &Arc<Node>, theirs: Vec<Purge>) -> anyhow::Result<()> {
         if news_to(&self.saved.lock().shared, &theirs).is_empty() {
             return Ok(());
@@ -142,24 +174,17 @@ impl PurgeLog {
         if self.save(saved.clone()).await.is_err() {
             *self.saved.lock() = saved;
         }
-        self.carry_out(node, logged).await;
-        Ok(())
-    }
-
-    async fn carry_out(&self, node: &Arc<Node>, purges: Vec<Purge>) -> usize {
         let began = Instant::now();
-        let removed = self.apply(node.cache()).await;
-        pass_on(node, &purges).await;
-        if node.cluster.is_some() {
-            // Meanwhile old copies can come back from nodes that have not had it yet, so it is done twice.
-            let (node, pause) = (node.clone(), SETTLING + began.elapsed());
-            tokio::spawn(async move {
-                tokio::time::sleep(pause).await;
-                node.cache().purge(purges.clone()).await;
-                pass_on(&node, &purges).await;
-            });
-        }
-        removed
+        self.apply(node.cache()).await;
+        pass_on(node, &logged).await;
+        // Meanwhile old copies can come back from nodes that have not had it yet, so it is done twice.
+        let (node, pause) = (node.clone(), SETTLING + began.elapsed());
+        tokio::spawn(async move {
+            tokio::time::sleep(pause).await;
+            node.cache().purge(logged.clone()).await;
+            pass_on(&node, &logged).await;
+        });
+        Ok(())
     }
 
     async fn apply(&self, cache: &Cache) -> usize {

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use hearth_overlay::PeerId;
@@ -60,6 +61,7 @@ pub(crate) async fn stay_connected(agent: Arc<Agent>) {
         // The one that has just gone is the least likely to answer.
         nodes.sort_by_key(|node| Some(node.peer) == just_lost);
         let began = Instant::now();
+        isp.has_moved.store(false, Relaxed);
         let reason = match join_first(&agent, &nodes).await {
             Err(reason) => reason,
             Ok(joined) => {
@@ -184,6 +186,7 @@ async fn hold(agent: &Arc<Agent>, mut joined: Joined) -> (PeerId, String) {
             end = session::run(agent, &link, greeted, vouched_by) => end,
             better = better_node(agent, link.peer) => {
                 tracing::info!("moving to the ISP node that this router belongs to");
+                agent.isp.has_moved.store(true, Relaxed);
                 close_later(link, FAREWELL);
                 joined = better;
                 continue;
@@ -199,6 +202,7 @@ async fn hold(agent: &Arc<Agent>, mut joined: Joined) -> (PeerId, String) {
         match greeted {
             Ok(greeted) => joined = Joined { link, greeted, vouched_by },
             Err(end) => {
+                agent.isp.attached.get().iter().for_each(|(_, pool)| pool.pass_over(link.peer));
                 let polite = matches!(end, End::Refused(_)) && agent.isp.standing().connected;
                 close_later(link.clone(), if polite { FAREWELL } else { Duration::ZERO });
                 return (link.peer, end.into_reason());

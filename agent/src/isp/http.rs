@@ -20,7 +20,7 @@ use super::Isp;
 const OPEN_PATIENCE: Duration = Duration::from_secs(2);
 
 /// For this long after a node is lost, requests wait for the next one and spare the origin.
-const FAILOVER_PATIENCE: Duration = Duration::from_secs(1);
+const FAILOVER_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The nodes of a cluster that are tried for one request, before the one in session.
 const TRIED_MEMBERS: usize = 2;
@@ -81,7 +81,7 @@ impl Isp {
             if let Some(link) = self.link() {
                 return open(&link).await;
             }
-            self.can_fail_over().then_some(())?;
+            (self.can_fail_over() && standing.borrow().error.is_none()).then_some(())?;
             let since = *self.missed_since.lock().get_or_insert_with(Instant::now);
             timeout_at(since + FAILOVER_PATIENCE, standing.changed()).await.ok()?.ok()?;
         }

@@ -6,7 +6,7 @@ mod session;
 
 use std::collections::{HashMap, VecDeque};
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
@@ -20,7 +20,8 @@ use hearth_overlay::site::Site;
 use hearth_store::{Change, SliceId};
 use hearth_web::origin::OriginClient;
 use parking_lot::Mutex;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::agent::Agent;
@@ -64,6 +65,11 @@ pub(crate) struct Isp {
     attached: OnceLock<(Weak<Agent>, Pool)>,
     /// When a request first found no session.
     missed_since: Mutex<Option<tokio::time::Instant>>,
+    /// Whether the node in session was moved to. A router that reaches one node over IPv4 and another
+    /// over IPv6 is in two neighbourhoods, and would move for ever if it took each node's word.
+    has_moved: AtomicBool,
+    /// Woken when an answer is late, so that a frozen node is noticed before the next heartbeat.
+    doubt: Notify,
     callers: Mutex<VecDeque<(PeerId, IpAddr)>>,
     /// The keys of this session and the last, with their starts. Grants outlive a dead node.
     grant_keys: Mutex<[Option<(GrantKey, Instant)>; 2]>,
@@ -136,14 +142,18 @@ impl Isp {
 
     /// Sends the message that `question` makes of a serial number, and waits for its answer.
     pub async fn ask(&self, question: impl FnOnce(u64) -> ToTracker) -> Option<ToAgent> {
-        let (serial, (answer, answered)) = (self.serial.fetch_add(1, Relaxed), oneshot::channel());
+        let (serial, (answer, mut answered)) = (self.serial.fetch_add(1, Relaxed), oneshot::channel());
         {
             let mut questions = self.questions.lock();
             questions.retain(|_, answer| !answer.is_closed());
             questions.insert(serial, answer);
         }
         self.tell(question(serial)).then_some(())?;
-        tokio::time::timeout(ANSWER_PATIENCE, answered).await.ok()?.ok()
+        if let Ok(answer) = timeout(ANSWER_PATIENCE / 8, &mut answered).await {
+            return answer.ok();
+        }
+        self.doubt.notify_one();
+        timeout(ANSWER_PATIENCE / 8 * 7, answered).await.ok()?.ok()
     }
 
     fn link(&self) -> Option<Link> {

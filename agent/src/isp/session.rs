@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use hearth_overlay::PeerId;
@@ -202,6 +203,7 @@ async fn read(
             None | Some(ToAgent::Welcome { .. }) => {}
             Some(ToAgent::Refused { reason }) => return Err(End::Refused(reason)),
             Some(ToAgent::Settings(settings)) => take_settings(agent, settings),
+            Some(ToAgent::Neighbourhood(_)) if isp.has_moved.load(Relaxed) => {}
             Some(ToAgent::Neighbourhood(key)) => agent.memory.set_neighbourhood(key),
             Some(ToAgent::Site(site)) => {
                 site_is_known = true;
@@ -291,8 +293,10 @@ async fn beat(agent: &Agent, link: &Link, probes: &Mutex<Probes>) -> End {
             (last_ping, next_ping) = (now, now + pause);
         }
         let wake = if probing { next_ping.min(last_ping + PROBE_INTERVAL) } else { next_ping };
-        if timeout(wake.saturating_sub(now), uploads.changed.notified()).await.is_ok() {
-            told_offer = uploads.tell_offer(isp, told_offer);
+        tokio::select! {
+            () = tokio::time::sleep(wake.saturating_sub(now)) => {}
+            () = uploads.changed.notified() => told_offer = uploads.tell_offer(isp, told_offer),
+            () = isp.doubt.notified() => next_ping = next_ping.min(last_ping + HEARTBEAT / 4),
         }
     }
 }

@@ -15,8 +15,8 @@ use crate::site::Member;
 /// How long a request waits for a link or a stream before it tries the next node.
 const PATIENCE: Duration = Duration::from_secs(2);
 
-/// How long a node that failed is passed over.
-const PASSED_OVER: Duration = Duration::from_secs(3);
+/// How long a node that failed is passed over: until the cluster has noticed too.
+const PASSED_OVER: Duration = Duration::from_secs(6);
 
 /// A link in use that is quiet for this long is probed, and has twice as long to answer.
 const QUIET: Duration = Duration::from_secs(1);
@@ -34,6 +34,10 @@ struct Links {
 impl Links {
     fn is_down(&self) -> bool {
         self.failed.lock().is_some_and(|when| when.elapsed() < PASSED_OVER)
+    }
+
+    fn fail(&self) {
+        *self.failed.lock() = Some(Instant::now());
     }
 
     /// A link with room for a stream, or with `most` open the least full.
@@ -64,6 +68,11 @@ impl Pool {
         self.nodes.lock().get(&peer).is_some_and(|links| links.is_down())
     }
 
+    /// Passes over a node that has failed on another link.
+    pub fn pass_over(&self, peer: PeerId) {
+        self.nodes.lock().entry(peer).or_default().fail();
+    }
+
     /// Forgets the nodes that `keep` does not accept. Transfers under way finish.
     pub fn retain(&self, keep: impl Fn(PeerId) -> bool) {
         self.nodes.lock().retain(|peer, _| keep(*peer));
@@ -91,7 +100,7 @@ impl Pool {
         let Ok(Ok(((link, incoming), _))) =
             timeout(PATIENCE, futures::future::select_ok(dials)).await
         else {
-            *links.failed.lock() = Some(Instant::now());
+            links.fail();
             return None;
         };
         links.open.lock().push(link.clone());
@@ -102,6 +111,10 @@ impl Pool {
 
 /// Keeps a link up until it falls idle, or its node freezes with the socket open.
 async fn watch(link: Link, _keeps_it_up: Incoming, links: Arc<Links>) {
+    // A node that hangs up at once has turned this daemon away.
+    if timeout(QUIET / 2, link.closed()).await.is_ok() {
+        return links.fail();
+    }
     while !link.is_closed() {
         sleep(QUIET / 2).await;
         if link.free_streams() == Kind::Isp.streams() {
@@ -117,8 +130,7 @@ async fn watch(link: Link, _keeps_it_up: Incoming, links: Arc<Links>) {
             };
             let _ = timeout(2 * QUIET, probe).await;
             if link.silence() > 3 * QUIET {
-                *links.failed.lock() = Some(Instant::now());
-                return;
+                return links.fail();
             }
         }
     }

@@ -12,12 +12,49 @@ use hearth_web::isp_client::Lineage;
 use hearth_web::origin::Target;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE};
 use http::{Method, Request, Response};
-use hyper::body::Incoming;
+use bytes::Bytes;
+use hearth_policy::units::Rate;
+use http_body_util::BodyExt;
+use hyper::body::{Frame, Incoming};
 
 use super::demand::Served;
 use super::view::View;
 use super::{Cluster, describe};
 use crate::node::Node;
+
+/// A reply up to this long counts whole. Players ask for the rest of a large file, and read a part.
+const SHORT_REPLY: u64 = 4 << 20;
+
+/// Counts a reply as demand: a long one as it goes, and what is left when dropped.
+struct Sending {
+    node: Arc<Node>,
+    target: Target,
+    served: Served,
+}
+
+impl Sending {
+    fn add(&mut self, frame: &Frame<Bytes>) {
+        self.served.bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
+        if self.served.bytes > SHORT_REPLY {
+            self.count();
+        }
+    }
+
+    fn count(&mut self) {
+        let Self { node, target, served } = self;
+        let bitrate = || node.cache().catalog.place(target, 0)?.bitrate(Some(served.length));
+        if let Some(cluster) = &node.cluster {
+            cluster.demand.lock().count(served, || bitrate().map(Rate::bits_per_second));
+        }
+        served.bytes = 0;
+    }
+}
+
+impl Drop for Sending {
+    fn drop(&mut self) {
+        self.count();
+    }
+}
 
 impl Node {
     /// Whether another node of the cluster is at `address`.
@@ -88,14 +125,16 @@ impl Cluster {
         self.learn(node, &lineage, &target).await;
         let counts = request.method() == Method::GET && !shard::is_manifest(&target.key);
         let response = node.gateway.handle(request, audience).await;
-        if let Some((bytes, length)) = extent_of(&response).filter(|_| counts) {
-            let (rendition, object) =
-                (shard::of_rendition(&target.key), shard::stable_hash(target.key.as_bytes()));
-            let bitrate = || node.cache().catalog.place(&target, 0)?.bitrate(Some(length));
-            let served = Served { rendition, object, shard, length, bytes, to_child };
-            self.demand.lock().count(&served, || bitrate().map(|rate| rate.bits_per_second()));
+        let Some((bytes, length)) = extent_of(&response).filter(|_| counts) else { return response };
+        let (rendition, object) =
+            (shard::of_rendition(&target.key), shard::stable_hash(target.key.as_bytes()));
+        let served = Served { rendition, object, shard, length, bytes, to_child };
+        let mut sending = Sending { node: node.clone(), target, served };
+        if bytes <= SHORT_REPLY {
+            return response;
         }
-        response
+        sending.served.bytes = 0;
+        response.map(|body| body.inspect_frame(move |frame| sending.add(frame)).boxed_unsync())
     }
 
     /// The node that serves a title, unless that is this one.

@@ -16,13 +16,14 @@ mod planning;
 mod round;
 pub(crate) mod status;
 mod sync;
+mod titles;
 mod view;
 
 use std::collections::BTreeMap;
 use std::num::NonZeroUsize;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hearth_overlay::link::Endpoint;
 use hearth_overlay::message::ToAgent;
@@ -72,8 +73,8 @@ pub(crate) struct Cluster {
     pins: watch::Sender<Arc<Pins>>,
     /// The share of the misses for each parent; empty while the nearest takes all.
     weights: RwLock<Arc<BTreeMap<String, f64>>>,
-    /// When each manifest was last read because a request named it.
-    lessons: Mutex<LruCache<u64, Instant>>,
+    /// The last reading of each manifest that a request has named.
+    lessons: Mutex<LruCache<u64, lessons::Lesson>>,
     /// The misses that each parent site has answered.
     parent_requests: Mutex<BTreeMap<String, u64>>,
     /// Times that no other node answered, so that this node's cache or the origin had to.

@@ -9,7 +9,7 @@ use hearth_overlay::site::Member;
 use hearth_policy::shard;
 use hearth_web::gateway::Audience;
 use hearth_web::isp_client::{Lineage, NoReply, ask_in_turn, exchange};
-use hearth_web::upstream::{Outbound, Reply, Upstream};
+use hearth_web::upstream::{Answerer, Outbound, Reply, Upstream};
 use hearth_web::{Failure, server};
 use http::{HeaderMap, StatusCode};
 
@@ -25,6 +25,11 @@ const PIPE_BYTES: usize = 128 << 10;
 type Outcome = Result<Reply, Failure>;
 
 impl Cluster {
+    fn is_purged(&self, key: &str, reply: &Reply) -> bool {
+        let (Answerer::Isp(Some(sent)), Some(node)) = (&reply.from, self.node()) else { return false };
+        node.purges.still_covers(key, &node.cache().aged(sent.head.clone(), sent.age_ms))
+    }
+
     /// Asks the first of `members` that are up; `None` if none answered, and someone else may be asked.
     async fn ask(
         &self,
@@ -41,6 +46,7 @@ impl Cluster {
             Ok(reply) if reply.status == StatusCode::LOOP_DETECTED && request.method.is_safe() => {
                 None
             }
+            Ok(reply) if self.is_purged(&request.target.key, &reply) => None,
             Ok(reply) => Some(Ok(reply)),
             Err(no_reply) if no_reply.allows_resending(request) => None,
             Err(_) => Some(Err(NoReply::failure())),
@@ -69,13 +75,20 @@ impl Upstream for Onward {
             return outcome;
         }
         let weights = cluster.weights.read().clone();
+        let mut failed = None;
         for (name, site) in view.parents_for(&request.target.key, &weights) {
-            if let Some(outcome) =
-                cluster.ask(&site.order_for(shard, own), &mut request, &lineage).await
-            {
-                *cluster.parent_requests.lock().entry(name.clone()).or_default() += 1;
+            let members = site.order_for(shard, own);
+            let Some(outcome) = cluster.ask(&members, &mut request, &lineage).await else { continue };
+            *cluster.parent_requests.lock().entry(name.clone()).or_default() += 1;
+            // Another parent may have another way to the origin.
+            let cut_off = |reply: &Reply| matches!(reply.status.as_u16(), 502 | 504);
+            if !(request.method.is_safe() && outcome.as_ref().is_ok_and(cut_off)) {
                 return outcome;
             }
+            failed = Some(outcome);
+        }
+        if let Some(outcome) = failed {
+            return outcome;
         }
         cluster.fallbacks.fetch_add(u64::from(!view.parents.is_empty()), Relaxed);
         cluster.origins.send(request).await

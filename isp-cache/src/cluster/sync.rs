@@ -207,9 +207,13 @@ async fn take_cards(cluster: &Cluster, node: &Node, own: &Card, cards: Vec<Card>
 /// Gives Redis the purges that it lacks, and takes from it those that this node does.
 async fn share_purges(node: &Arc<Node>, board: &Board) -> Result<()> {
     let theirs = board.purges().await?;
-    let ours = node.purges.unknown_to(&theirs);
+    let (unsettled, ours) = (node.purges.unsettled(), node.purges.unknown_to(&theirs));
     if !ours.is_empty() {
         board.add_purges(&ours).await?;
+    }
+    if !unsettled.is_empty() {
+        let node = node.clone();
+        tokio::spawn(async move { node.purges.settle(&node, unsettled).await });
     }
     // Spawned, so that losing Redis halfway does not leave the routers untold.
     let node = node.clone();

@@ -54,7 +54,7 @@ impl Fleet {
         let mut node =
             Daemon::isp(Launcher::subcommand("isp")?.inside(&self.namespace), folder, ip)?;
         node.set("origins.testbed.url", self.origin.url("/")).set("threads", 1);
-        configure(node.set("cluster.redis", self.redis.url()));
+        configure(node.set("cluster.redis", self.redis.url()).set("cluster.asn", 64500));
         node.start().await?;
         self.nodes.push(node);
         self.wait_met().await

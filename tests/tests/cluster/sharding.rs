@@ -127,9 +127,9 @@ async fn a_relayed_request_keeps_its_token_range_and_method() {
 #[tokio::test]
 async fn nodes_of_another_as_exchange_nothing_even_on_the_same_redis() {
     let origin = catalogue();
-    let mut fleet = Fleet::start(&origin, &["cluster.asn = 64500"]).await;
+    let mut fleet = Fleet::start(&origin, &[""]).await;
     fleet.add_node("cluster = { asn = 64501, site = 'edge', parents = ['main'] }").await;
-    fleet.add_node("networks = ['198.51.100.0/24']\ncluster.asn = 64500").await;
+    fleet.add_node("networks = ['198.51.100.0/24']").await;
     eventually("it is noticed", async || {
         fleet.nodes[0].log().contains("give each AS its own `asn`")
     })
@@ -139,4 +139,25 @@ async fn nodes_of_another_as_exchange_nothing_even_on_the_same_redis() {
         play(node, 0..3).await;
     }
     assert_eq!(segments_sent(&origin), 3 * 3 * SEGMENTS);
+}
+
+#[tokio::test]
+async fn max_agents_counts_a_nodes_own_routers_and_not_those_that_only_fetch() {
+    let origin = catalogue();
+    let mut fleet = Fleet::start(&origin, &["", "max_agents = 0"]).await;
+    fleet.add_agent(1, &[0]).await;
+    play(&fleet.agents[0], 0..30).await;
+    assert!(count(&fleet.nodes[1], "uploaded").await > 0);
+    assert_eq!(count(&fleet.nodes[1], "agents").await, 0);
+    assert_eq!(fleet.sum("cluster.relayed_requests").await, 0);
+}
+
+#[tokio::test]
+async fn a_router_that_one_node_turns_away_is_served_by_its_own() {
+    let origin = catalogue();
+    let mut fleet = Fleet::start(&origin, &["", "networks = ['127.0.0.0/24']"]).await;
+    fleet.add_agent(1, &[0]).await;
+    play(&fleet.agents[0], 0..30).await;
+    assert_eq!(count(&fleet.agents[0], "origin.requests").await, 0);
+    assert!(!fleet.agents[0].log().contains("panicked"));
 }

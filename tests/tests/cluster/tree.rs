@@ -183,3 +183,13 @@ async fn what_hearth_plan_writes_is_applied() {
     };
     fleet.nodes[0].wait_for("apply the plan", applied).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_parent_that_cannot_reach_the_origin_is_passed_over() {
+    let origin = catalogue();
+    let nowhere = format!("origins.demo.url = 'http://127.0.0.1:{}/'\n", rig::free_port().unwrap());
+    let sites = [nowhere + &under("a", &[]), under("b", &[]), under("edge", &["a", "b"])];
+    let fleet = Fleet::start(&origin, &sites.each_ref().map(String::as_str)).await;
+    fetch(&fleet.nodes[2], "/film/0.ts").await;
+    assert_eq!(count(&fleet.nodes[1], "origin.requests").await, 1);
+}
