@@ -119,7 +119,8 @@ impl PurgeLog {
     pub async fn order(&self, node: &Node, scopes: Vec<Scope>) -> anyhow::Result<usize> {
         let _turn = self.turn.lock().await;
         let (mut saved, at_ms) = (self.saved.lock().clone(), node.cache().clock.now_ms());
-        let purges: Vec<_> = scopes.into_iter().map(|scope| saved.log(Purge { scope, at_ms })).collect();
+        let purges: Vec<_> =
+            scopes.into_iter().map(|scope| saved.log(Purge { scope, at_ms })).collect();
         purges.iter().for_each(|purge| saved.share(purge.clone()));
         saved.unsettled.extend(purges.iter().filter(|_| node.cluster.is_some()).cloned());
         saved.unsettled.drain(..saved.unsettled.len().saturating_sub(MAX_PURGES));

@@ -142,7 +142,8 @@ impl Isp {
 
     /// Sends the message that `question` makes of a serial number, and waits for its answer.
     pub async fn ask(&self, question: impl FnOnce(u64) -> ToTracker) -> Option<ToAgent> {
-        let (serial, (answer, mut answered)) = (self.serial.fetch_add(1, Relaxed), oneshot::channel());
+        let (serial, (answer, mut answered)) =
+            (self.serial.fetch_add(1, Relaxed), oneshot::channel());
         {
             let mut questions = self.questions.lock();
             questions.retain(|_, answer| !answer.is_closed());

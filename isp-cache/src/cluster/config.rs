@@ -184,8 +184,13 @@ impl ClusterKeys {
                 "parents",
                 "parents are found through Redis; set `redis`",
             ),
-            (self.asn == 0 && !parents.is_empty(), "parents", "set `asn` on every node of the tree, so that no other AS's site can pass for a parent"),
-            (!is_name(&self.site),
+            (
+                self.asn == 0 && !parents.is_empty(),
+                "parents",
+                "set `asn` on every node of the tree, so that no other AS's site can pass for a parent",
+            ),
+            (
+                !is_name(&self.site),
                 "site",
                 "a site's name has 1 to 64 characters, and is not \"origin\"",
             ),

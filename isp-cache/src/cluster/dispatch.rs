@@ -3,17 +3,17 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use hearth_overlay::link::Link;
 use hearth_overlay::site::Member;
 use hearth_policy::shard;
+use hearth_policy::units::Rate;
 use hearth_web::body::Body;
 use hearth_web::gateway::Audience;
 use hearth_web::isp_client::Lineage;
 use hearth_web::origin::Target;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE};
 use http::{Method, Request, Response};
-use bytes::Bytes;
-use hearth_policy::units::Rate;
 use http_body_util::BodyExt;
 use hyper::body::{Frame, Incoming};
 
@@ -125,7 +125,9 @@ impl Cluster {
         self.learn(node, &lineage, &target).await;
         let counts = request.method() == Method::GET && !shard::is_manifest(&target.key);
         let response = node.gateway.handle(request, audience).await;
-        let Some((bytes, length)) = extent_of(&response).filter(|_| counts) else { return response };
+        let Some((bytes, length)) = extent_of(&response).filter(|_| counts) else {
+            return response;
+        };
         let (rendition, object) =
             (shard::of_rendition(&target.key), shard::stable_hash(target.key.as_bytes()));
         let served = Served { rendition, object, shard, length, bytes, to_child };

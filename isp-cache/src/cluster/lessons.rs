@@ -87,7 +87,12 @@ async fn read(node: &Arc<Node>, target: Target) -> Option<()> {
 }
 
 pub(super) fn request_for(manifest: &Target) -> Outbound {
-    Outbound { method: Method::GET, target: manifest.clone(), headers: HeaderMap::new(), body: None }
+    Outbound {
+        method: Method::GET,
+        target: manifest.clone(),
+        headers: HeaderMap::new(),
+        body: None,
+    }
 }
 
 pub(super) async fn text_of(reply: Reply) -> Option<Bytes> {

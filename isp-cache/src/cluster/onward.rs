@@ -26,7 +26,9 @@ type Outcome = Result<Reply, Failure>;
 
 impl Cluster {
     fn is_purged(&self, key: &str, reply: &Reply) -> bool {
-        let (Answerer::Isp(Some(sent)), Some(node)) = (&reply.from, self.node()) else { return false };
+        let (Answerer::Isp(Some(sent)), Some(node)) = (&reply.from, self.node()) else {
+            return false;
+        };
         node.purges.still_covers(key, &node.cache().aged(sent.head.clone(), sent.age_ms))
     }
 
@@ -78,7 +80,9 @@ impl Upstream for Onward {
         let mut failed = None;
         for (name, site) in view.parents_for(&request.target.key, &weights) {
             let members = site.order_for(shard, own);
-            let Some(outcome) = cluster.ask(&members, &mut request, &lineage).await else { continue };
+            let Some(outcome) = cluster.ask(&members, &mut request, &lineage).await else {
+                continue;
+            };
             *cluster.parent_requests.lock().entry(name.clone()).or_default() += 1;
             // Another parent may have another way to the origin.
             let cut_off = |reply: &Reply| matches!(reply.status.as_u16(), 502 | 504);

@@ -134,19 +134,19 @@ pub async fn study(shape: &Shape, keys: Keys) -> Result<Findings> {
     let viewings = draw(shape, &keys)?;
     let mut table =
         Table::new([shape.key, "Throughput", "Mean delay", "95th percentile", "From the origin"]);
-    let mut runs = Vec::new();
-    for rule in shape.rules {
-        let seconds = (keys.warm_up.0 + keys.duration.0).as_secs();
-        eprintln!("Run {} of {}: {rule} (about {seconds} s)", runs.len() + 1, shape.rules.len());
-        let figures = measure(shape, rule, &keys, &viewings).await?;
+    let seconds = (keys.warm_up.0 + keys.duration.0).as_secs();
+    eprintln!("Running {} trees side by side, for about {seconds} s", shape.rules.len());
+    // At once, so that whatever else the machine does weighs on each alike.
+    let runs = shape.rules.iter().map(|rule| measure(shape, rule, &keys, &viewings));
+    let runs = try_join_all(runs).await?;
+    for figures in &runs {
         table.row([
-            rule.to_string(),
+            figures.rule.to_owned(),
             format!("{:.1} Mbit/s", figures.throughput_bps / 1e6),
             format!("{:.1} ms", figures.mean_delay_ms),
             format!("{:.0} ms", figures.p95_delay_ms),
             megabytes(figures.origin_bytes),
         ]);
-        runs.push(figures);
     }
     Ok(Findings { tables: vec![table], json: serde_json::json!({ "runs": runs }) })
 }

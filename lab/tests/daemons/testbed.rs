@@ -137,3 +137,28 @@ fn refuses_before_the_first_run_what_a_later_one_cannot_do() {
         assert!(complaint.contains(expected) && !complaint.contains("Run 1"), "{complaint}");
     }
 }
+
+#[test]
+fn three_nodes_hold_more_than_one_and_their_faults_fail_no_request() {
+    let scratch = Scratch::new();
+    let results = scratch.json("testbed cluster --set titles=30 --set viewers=1 --set duration=1s");
+    let held = number(&results["held_by_three"]) / number(&results["held_by_one"]);
+    assert!(
+        (2.4..=3.0).contains(&held) && results["origin_requests_a_segment"] == 1.0,
+        "{results:#}"
+    );
+    for fault in results["faults"].as_array().unwrap() {
+        assert!(number(&fault["segments"]) > 0.0 && fault["failed"] == 0, "{fault}");
+    }
+    scratch.assert_tidy();
+}
+
+#[test]
+fn a_tree_is_shaped_and_each_rule_gets_the_same_viewings() {
+    let sets = "--set warm_up=0s --set duration=2s --set rate=4 --set alpha=0";
+    let runs = &Scratch::new().json(&format!("testbed parents {sets}"))["runs"];
+    assert_eq!([&runs[0]["rule"], &runs[1]["rule"]], ["planned", "shortest"]);
+    assert_eq!(runs[0]["segments"], runs[1]["segments"]);
+    // Nearly every request misses, and crosses a link of 8 Mbit/s with a burst of 16 kB.
+    assert!(number(&runs[1]["throughput_bps"]) < 16e6, "{runs:#}");
+}

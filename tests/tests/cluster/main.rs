@@ -125,7 +125,9 @@ impl Fleet {
 
     async fn add_node(&mut self, changes: &str) {
         let mut node = self.lone_node("");
-        node.set("cluster.redis", self.redis.url()).set("cluster.asn", 64500).merge(&changes.parse().unwrap());
+        node.set("cluster.redis", self.redis.url())
+            .set("cluster.asn", 64500)
+            .merge(&changes.parse().unwrap());
         self.nodes.push(node);
         self.nodes.last_mut().unwrap().start().await.unwrap();
     }
