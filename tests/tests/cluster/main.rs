@@ -163,7 +163,8 @@ impl Fleet {
             addresses: Vec::new(),
             cache_bytes: 1,
         };
-        let running = self.nodes.iter().filter(|node| node.pid().is_some());
+        let in_main_site = |node: &&Daemon| node.config["cluster"].get("site").is_none();
+        let running = self.nodes.iter().filter(|node| node.pid().is_some()).filter(in_main_site);
         let site =
             hearth_overlay::site::Site { members: running.map(member).collect(), hot: Vec::new() };
         let key = hearth_policy::shard::of_neighbourhood([127, 0, street, 1].into());
