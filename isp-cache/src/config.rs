@@ -24,6 +24,7 @@ use serde::Deserialize;
 
 use crate::cluster::config::{ClusterConfig, ClusterKeys};
 use crate::prefixes::{self, Prefix};
+use crate::transcode;
 
 /// The file's keys; `docs/configuration.md` describes each.
 #[derive(Debug, Clone, Deserialize)]
@@ -51,6 +52,7 @@ pub(crate) struct File {
     pub threads: Option<usize>,
     pub log: LogLevel,
     cluster: Option<ClusterKeys>,
+    pub transcoding: transcode::Keys,
     pub origins: BTreeMap<String, OriginKeys>,
 }
 
@@ -80,6 +82,7 @@ impl Default for File {
             threads: None,
             log: LogLevel::default(),
             cluster: None,
+            transcoding: transcode::Keys::default(),
             origins: BTreeMap::new(),
         }
     }
@@ -147,6 +150,7 @@ pub struct Config {
     pub(crate) settings: Settings,
     pub(crate) tls: Option<TlsAcceptor>,
     pub(crate) cluster: Option<Arc<ClusterConfig>>,
+    pub(crate) transcoding: transcode::Settings,
 }
 
 impl Config {
@@ -196,15 +200,14 @@ impl Config {
         let tls = source.tls(!file.https.0.is_empty(), &file.tls_cert, &file.tls_key)?;
         let cluster = file.cluster.as_ref().map(|keys| keys.check(&file.listen.0, &source));
         let cluster = cluster.transpose()?.map(Arc::new);
-        Ok(Self { path: path.to_owned(), file, settings, tls, cluster })
+        let transcoded = file.origins.iter().filter(|(_, keys)| keys.transcode);
+        let transcoded = transcoded.map(|(name, _)| name.clone()).collect();
+        let transcoding = transcode::Settings::new(&file.transcoding, transcoded, &source)?;
+        Ok(Self { path: path.to_owned(), file, settings, tls, cluster, transcoding })
     }
 
     /// What is allowed, but probably not what the operator meant.
     pub(crate) fn warnings(&self) -> Vec<String> {
-        let transcoding = self.file.origins.iter().filter(|(_, keys)| keys.transcode);
-        let transcoding = transcoding.map(|(name, _)| {
-            format!("origin {name}: this release does not transcode; it caches every rendition")
-        });
         let no_origins = self
             .file
             .origins
@@ -217,7 +220,10 @@ impl Config {
             .is_empty()
             .then(|| "`networks` is empty, so no agent is admitted".to_owned());
         let no_plan = self.cluster.as_ref().and_then(|cluster| cluster.warning.clone());
-        transcoding.chain(no_origins).chain(no_networks).chain(no_plan).collect()
+        [self.transcoding.warning(), no_origins, no_networks, no_plan]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     /// Whether the origin of the object at `key` has `transcode` set.

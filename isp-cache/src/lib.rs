@@ -13,3 +13,4 @@ mod purges;
 mod roster;
 mod session;
 mod status;
+mod transcode;

@@ -25,6 +25,7 @@ use crate::config::Config;
 use crate::purges::PurgeLog;
 use crate::roster::Roster;
 use crate::status::History;
+use crate::transcode::Transcoder;
 
 const PROFILE: Profile = Profile {
     name: "hearth-isp",
@@ -49,6 +50,7 @@ pub(crate) struct Node {
     pub gateway: Arc<Gateway>,
     pub origins: OriginClient,
     pub cluster: Option<Arc<Cluster>>,
+    pub transcoder: Arc<Transcoder>,
     pub endpoint: Endpoint,
     pub tasks: Tasks,
     pub roster: Mutex<Roster>,
@@ -83,11 +85,13 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
         config.cluster.as_ref().map(|_| Cluster::new(PROFILE, &endpoint, to_origins.clone()));
     let cluster = cluster.transpose()?;
     let upstream = cluster.as_ref().map_or(to_origins as _, Cluster::upstream);
-    let cache = Cache::new(PROFILE, Arc::new(store), upstream);
+    let transcoder = Transcoder::new(upstream);
+    let cache = Cache::new(PROFILE, Arc::new(store), transcoder.clone());
     let node = Arc::new(Node {
         gateway: Gateway::new(cache.clone(), None),
         origins,
         cluster,
+        transcoder,
         endpoint,
         tasks: Tasks::default(),
         roster: Mutex::default(),
@@ -102,6 +106,8 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
 
     let shared = node.clone();
     tokio::spawn(cache.clone().keep_tidy(move |id| shared.remembers(id)));
+    let shared = node.clone();
+    node.transcoder.start(&cache, move |id| shared.roster.lock().tracker.copies(id) > 0);
     tokio::spawn(node.clone().keep_house());
     if let Some(cluster) = &node.cluster {
         cluster.join(&node).await;
@@ -149,6 +155,7 @@ impl Node {
             cache.clock.set(hearth_web::clock::system_ms());
             cache.origins.set(&config.settings.origins);
         }
+        self.transcoder.configure(&config.transcoding);
         let mut roster = self.roster.lock();
         roster.tracker.rules = Rules { policy: config.file.policy, theta: config.file.theta };
         roster.tell_all(&ToAgent::Settings(config.settings.clone()));

@@ -49,8 +49,9 @@ struct Swarm {
 pub(crate) struct Status {
     #[serde(flatten)]
     common: CommonStatus,
-    /// Segments derived by transcoding, which this release never does.
+    /// Segments derived by transcoding.
     transcoded: u64,
+    transcoding: crate::transcode::Status,
     policy: Policy,
     theta: String,
     agents: u64,
@@ -94,6 +95,7 @@ impl Node {
             common.failed_requests += cluster.failed_requests;
         }
         let history = self.history.lock().0.iter().copied().collect();
+        let transcoding = self.transcoder.status();
         let roster = self.roster.lock();
         let mut swarms: Vec<_> = roster.swarms.iter().collect();
         swarms.sort_by_key(|swarm| std::cmp::Reverse(swarm.updated));
@@ -106,7 +108,8 @@ impl Node {
         });
         Status {
             common,
-            transcoded: 0,
+            transcoded: transcoding.transcoded(),
+            transcoding,
             policy: roster.tracker.rules.policy,
             theta: roster.tracker.rules.theta.to_string(),
             agents: roster.tracker.agent_count() as u64,
@@ -132,6 +135,7 @@ impl Snapshot for Status {
         self.origin.write_metrics(metrics);
         self.cluster.iter().for_each(|cluster| cluster.write_metrics(metrics));
         metrics.add("transcoded_total", "Segments derived by transcoding", self.transcoded);
+        self.transcoding.write_metrics(metrics);
         metrics.add("agents", "Agents in session", self.agents);
         metrics.add("sharing_agents", "Agents that offer uplink", self.sharing_agents);
         metrics.add("tracked_slices", "Distinct slices that agents hold", self.tracked_slices);

@@ -20,11 +20,14 @@ async function hlsJs(video, url, adaptive, report) {
   hls.on(Hls.Events.FRAG_LOADED, (_, { frag }) => report.loaded(Number(frag.sn) || 0));
   hls.on(Hls.Events.ERROR, (_, { fatal, type, details }) => {
     const failed = type === Hls.ErrorTypes.NETWORK_ERROR && details !== "aborted";
-    if (fatal || failed || /Parsing|Decrypt/.test(details)) report.errors.push(details);
+    if (fatal || failed || /Parsing|Decrypt|Append|Hole/.test(details)) report.errors.push(details);
   });
   hls.loadSource(url);
   hls.attachMedia(video);
-  return { choose: (rendition) => (hls.currentLevel = rendition) };
+  return {
+    choose: (rendition) => (hls.currentLevel = rendition),
+    loadNext: (rendition) => (hls.loadLevel = rendition),
+  };
 }
 
 async function dashJs(video, url, adaptive, report) {
@@ -33,13 +36,13 @@ async function dashJs(video, url, adaptive, report) {
   const player = MediaPlayer().create();
   const fixed = {
     abr: { autoSwitchBitrate: { video: false } },
-    buffer: { bufferTimeDefault: 4, bufferTimeAtTopQuality: 4 },
+    buffer: { bufferTimeDefault: 4, bufferTimeAtTopQuality: 4, fastSwitchEnabled: false },
   };
   player.updateSettings({ streaming: { abr: { initialBitrate: { video: 1 } } } });
   if (!adaptive) player.updateSettings({ streaming: fixed });
   player.on(MediaPlayer.events.ERROR, ({ error }) => report.errors.push(error.message));
   player.on(MediaPlayer.events.FRAGMENT_LOADING_COMPLETED, ({ request, error }) => {
-    if (!error) report.loaded(Math.round(request.startTime) || 0);
+    if (!error && request.mediaType === "video") report.loaded(Math.round(request.startTime) || 0);
   });
   player.initialize(video, null, true);
   // Its default is a time server on the Internet.
@@ -47,6 +50,7 @@ async function dashJs(video, url, adaptive, report) {
   player.attachSource(url);
   return {
     choose: (rendition) => player.setRepresentationForTypeByIndex("video", rendition, true),
+    loadNext: (rendition) => player.setRepresentationForTypeByIndex("video", rendition, false),
   };
 }
 

@@ -78,6 +78,22 @@ const scenarios = {
     await switchUp(player);
   },
 
+  // From end to end, with segments 4 to 6 or so from the higher rendition. Nothing is loaded twice.
+  async upAndDown(start) {
+    const player = await start(false);
+    const note = report.loaded;
+    report.loaded = (segment) => {
+      if (segment === 3) player.loadNext(1);
+      if (segment === 6) player.loadNext(0);
+      note(segment);
+    };
+    await watch(1);
+    await until("ending", () => video.ended);
+    const { buffered } = video;
+    report.buffered = Array.from(buffered, (_, at) => [buffered.start(at), buffered.end(at)]);
+    report.corrupted = video.getVideoPlaybackQuality().corruptedVideoFrames;
+  },
+
   async adaptive(start) {
     await start(true);
     await watch(6);

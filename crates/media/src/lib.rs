@@ -1,7 +1,8 @@
 //! HLS, DASH and MP4: URL rewriting, renditions and segments.
 //!
 //! [`sniff`] recognises a manifest, [`rewrite`] keeps its player on Hearth, and [`parse`] tells
-//! which segment a request is for and which comes next. Nothing here does I/O.
+//! which segment a request is for and which comes next. [`stand_in`] makes a segment of one
+//! rendition pass for one of another. Nothing here does I/O.
 
 mod address;
 mod compare;
@@ -11,10 +12,12 @@ mod limits;
 mod list;
 mod manifest;
 pub mod mp4;
+mod picture;
 mod relocate;
 mod rendition;
 mod sniff;
 mod splice;
+pub mod stand_in;
 mod template;
 mod text;
 mod timeline;
@@ -26,6 +29,7 @@ use url::Url;
 pub use compare::same;
 pub use limits::{Limit, MAX_MANIFEST_BYTES};
 pub use manifest::{Format, Manifest, ManifestError};
+pub use picture::{Codec, Picture};
 pub use relocate::Mount;
 pub use rendition::{Rendition, Segment, Track};
 pub use sniff::{Sniff, sniff};

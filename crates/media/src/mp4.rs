@@ -1,4 +1,4 @@
-//! The duration of a progressive MP4 file.
+//! MP4 boxes, and the duration of a progressive file.
 
 use std::time::Duration;
 
@@ -41,11 +41,21 @@ fn length(ticks: u64, timescale: u64) -> Option<Duration> {
     (timescale > 0 && !unknown).then(|| Clock { timescale, ..Clock::default() }.length(ticks))
 }
 
-/// As much as is present of the contents of the first box of a kind.
-fn child<'a>(mut boxes: &'a [u8], kind: &[u8; 4]) -> Option<&'a [u8]> {
-    loop {
+/// One box, or as much of it as is present.
+pub(crate) struct Atom<'a> {
+    pub kind: &'a [u8; 4],
+    /// Where it begins among its siblings.
+    pub offset: usize,
+    pub contents: &'a [u8],
+}
+
+/// The boxes that follow one another in `all`.
+pub(crate) fn atoms(all: &[u8]) -> impl Iterator<Item = Atom<'_>> {
+    let mut boxes = all;
+    std::iter::from_fn(move || {
+        let offset = all.len() - boxes.len();
         let (size, rest) = boxes.split_first_chunk()?;
-        let (found, rest) = rest.split_first_chunk()?;
+        let (kind, rest) = rest.split_first_chunk()?;
         let (size, rest) = match u32::from_be_bytes(*size) {
             0 => (u64::MAX, rest),
             1 => rest.split_first_chunk().map(|(size, rest)| (u64::from_be_bytes(*size), rest))?,
@@ -53,37 +63,46 @@ fn child<'a>(mut boxes: &'a [u8], kind: &[u8; 4]) -> Option<&'a [u8]> {
         };
         let size = usize::try_from(size).unwrap_or(usize::MAX).min(boxes.len());
         let (contents, following) = rest.split_at(size.checked_sub(boxes.len() - rest.len())?);
-        if found == kind {
-            return Some(contents);
-        }
         boxes = following;
-    }
+        Some(Atom { kind, offset, contents })
+    })
+}
+
+/// The contents of each box of a kind.
+pub(crate) fn children<'a>(boxes: &'a [u8], kind: &[u8; 4]) -> impl Iterator<Item = &'a [u8]> {
+    atoms(boxes).filter(move |atom| atom.kind == kind).map(|atom| atom.contents)
+}
+
+/// As much as is present of the contents of the first box of a kind.
+pub(crate) fn child<'a>(boxes: &'a [u8], kind: &[u8; 4]) -> Option<&'a [u8]> {
+    children(boxes, kind).next()
 }
 
 /// The fields of a versioned box. Wide ones have 64 bits from version 1 on.
-struct Fields<'a> {
-    rest: &'a [u8],
-    version: u8,
+pub(crate) struct Fields<'a> {
+    pub rest: &'a [u8],
+    pub version: u8,
+    pub flags: u32,
 }
 
 impl<'a> Fields<'a> {
-    fn of(contents: &'a [u8]) -> Option<Self> {
-        let (&[version, _, _, _], rest) = contents.split_first_chunk()?;
-        Some(Self { rest, version })
+    pub fn of(contents: &'a [u8]) -> Option<Self> {
+        let (&[version, a, b, c], rest) = contents.split_first_chunk()?;
+        Some(Self { rest, version, flags: u32::from_be_bytes([0, a, b, c]) })
     }
 
-    fn narrow(&mut self) -> Option<u64> {
+    pub fn narrow(&mut self) -> Option<u64> {
         let (field, rest) = self.rest.split_first_chunk()?;
         self.rest = rest;
         Some(u32::from_be_bytes(*field).into())
     }
 
-    fn wide(&mut self) -> Option<u64> {
+    pub fn wide(&mut self) -> Option<u64> {
         let high = if self.version == 0 { 0 } else { self.narrow()? };
         Some(high << 32 | self.narrow()?)
     }
 
-    fn skip_wide(&mut self, count: usize) -> Option<()> {
+    pub fn skip_wide(&mut self, count: usize) -> Option<()> {
         (0..count).try_for_each(|_| self.wide().map(drop))
     }
 }

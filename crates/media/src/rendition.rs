@@ -12,7 +12,7 @@ use crate::list::List;
 use crate::manifest::url_size;
 use crate::template::{Counter, Lead, Template};
 use crate::timeline::{Clock, Timeline};
-use crate::{Manifest, ManifestError};
+use crate::{Manifest, ManifestError, Picture};
 
 /// What a rendition carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -49,6 +49,8 @@ pub struct Rendition {
     pub bandwidth: Option<u64>,
     /// In a master playlist, the media playlist that lists the segments.
     pub playlist: Option<Url>,
+    /// Its video, as the manifest declares it.
+    pub picture: Picture,
     pub(crate) contents: Contents,
 }
 
@@ -75,6 +77,8 @@ pub(crate) struct Contents {
     pub possible: u64,
     /// Files that are not media segments.
     pub owned: List,
+    /// For each init segment, the first segment that it is for and its entry in `owned`.
+    pub inits: Vec<(u32, u32)>,
     /// What `playlist` may import.
     pub exports: Arc<Variables>,
 }
@@ -130,6 +134,20 @@ impl Rendition {
         Some(Segment { url, range, start, duration })
     }
 
+    /// The init segment that goes with a position, at the first address that `usable` accepts.
+    pub fn init(&self, position: u64, usable: impl Fn(&Url) -> bool) -> Option<Url> {
+        let Contents { bases, inits, owned, first, .. } = &self.contents;
+        let index = position.checked_sub(*first)?;
+        let (_, entry) = inits.iter().rfind(|(from, _)| u64::from(*from) <= index)?;
+        let name = owned.reference(*entry as usize).filter(|name| !has_variable(name))?;
+        bases.iter().filter_map(|base| base.join(name).ok()).find(usable)
+    }
+
+    /// Whether all of it lies in one file, which the manifest does not divide.
+    pub fn is_one_file(&self) -> bool {
+        matches!(self.contents.names, Names::None) && self.contents.owned.len() > 0
+    }
+
     /// The positions of the segments that the manifest says exist.
     pub fn positions(&self) -> Range<u64> {
         self.contents.first..self.contents.first.saturating_add(self.contents.listed)
@@ -158,7 +176,7 @@ impl Rendition {
         fn share<T: ?Sized>(shared: &Arc<T>, heap: usize) -> usize {
             (size_of_val(&**shared) + heap).div_ceil(Arc::strong_count(shared))
         }
-        let Contents { bases, names, timeline, owned, exports, .. } = &self.contents;
+        let Contents { bases, names, timeline, owned, inits, exports, .. } = &self.contents;
         let names = match names {
             Names::None => 0,
             Names::List(list) => share(list, list.heap_size()),
@@ -170,6 +188,7 @@ impl Rendition {
             + self.playlist.as_ref().map_or(0, url_size)
             + names
             + owned.heap_size()
+            + size_of_val(&**inits)
             + share(bases, bases.iter().map(|base| base.as_str().len()).sum())
             + share(timeline, timeline.heap_size())
             + share(exports, exports.heap_size())

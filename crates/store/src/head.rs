@@ -16,6 +16,18 @@ pub struct Label {
     pub start_ms: Option<u64>,
 }
 
+/// What a transcoded segment was made from.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Derivation {
+    /// The key of the top rung's segment.
+    pub source: String,
+    /// Its version.
+    pub source_version: u64,
+    /// The origin's version that it stands in for; `None` if the origin could not be asked.
+    pub replaces: Option<u64>,
+}
+
 /// One version of an object, as the ISP hands it out.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
@@ -34,9 +46,23 @@ pub struct Head {
     pub manifest: bool,
     /// Its place in a title.
     pub label: Label,
+    /// Set if an ISP node made its bytes, and not the origin.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub derived: Option<Box<Derivation>>,
 }
 
 impl Head {
+    /// Whether it was transcoded from the object at `key`.
+    pub fn is_derived_from(&self, key: &str) -> bool {
+        self.derived.as_ref().is_some_and(|derived| derived.source == key)
+    }
+
+    /// Notes that it was transcoded from `source`, in place of the origin's version `replaces`.
+    pub fn set_derived(&mut self, source: &str, source_version: u64, replaces: Option<u64>) {
+        let source = source.to_owned();
+        self.derived = Some(Box::new(Derivation { source, source_version, replaces }));
+    }
+
     /// The length of slice `index`, if the object's is known; 0 past the end.
     pub fn slice_length(&self, index: u32) -> Option<usize> {
         let start = u64::from(index) * SLICE_BYTES as u64;

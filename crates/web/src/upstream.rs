@@ -1,6 +1,7 @@
 //! Where a cache gets what it lacks.
 
 use async_trait::async_trait;
+use hearth_policy::shelf::Worth;
 use hearth_store::Head;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, utf8_percent_encode};
@@ -8,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Failure;
 use crate::body::Body;
+use crate::cache::Request;
 use crate::origin::Target;
 use crate::status::Tier;
 
@@ -20,6 +22,9 @@ pub const VERSION_HEADER: HeaderName = HeaderName::from_static("hearth-version")
 /// On the ISP's replies to agents: the trouble is the ISP node's own, so the origin is worth trying.
 pub const DECLINED_HEADER: HeaderName = HeaderName::from_static("hearth-declined");
 
+/// On a request that a daemon makes for itself, and no player waits for as it is.
+pub(crate) const OWN_HEADER: HeaderName = HeaderName::from_static("hearth-own");
+
 /// A request to send on.
 pub struct Outbound {
     /// Its method.
@@ -30,6 +35,19 @@ pub struct Outbound {
     pub headers: HeaderMap,
     /// Its body. A request that has one is sent once at most.
     pub body: Option<Body>,
+}
+
+impl Outbound {
+    /// Whether it comes of [`Request::own`].
+    pub fn is_own(&self) -> bool {
+        self.headers.contains_key(OWN_HEADER)
+    }
+}
+
+/// Whether these `Cache-Control` values forbid a change of the content.
+pub fn forbids_transform<'a>(values: impl IntoIterator<Item = &'a [u8]>) -> bool {
+    let mut directives = values.into_iter().flat_map(|value| value.split(|&byte| byte == b','));
+    directives.any(|directive| directive.trim_ascii().eq_ignore_ascii_case(b"no-transform"))
 }
 
 /// Who answered, and so who judges what may be cached.
@@ -67,6 +85,14 @@ impl Reply {
 pub trait Upstream: Send + Sync {
     /// Returns once the reply's headers have come.
     async fn send(&self, request: Outbound) -> Result<Reply, Failure>;
+
+    /// The cache is about to serve `request` from the start of an object of `length` bytes.
+    fn opened(&self, _request: &Request, _length: Option<u64>) {}
+
+    /// What the object at `key`, which the cache has just stored, is worth keeping.
+    fn worth(&self, _key: &str) -> Option<Worth> {
+        None
+    }
 }
 
 /// What the ISP tells an agent about the object in a reply.

@@ -35,7 +35,11 @@ pub(crate) fn respond(status: &Status) -> Response<Body> {
         page::section("Swarms", swarms(status)),
         status.cluster.iter().map(|cluster| cluster.section()).collect(),
     ];
-    page::respond("ISP node", common, Html::from_iter(content))
+    page::respond(
+        "ISP node",
+        common,
+        content.into_iter().chain(status.transcoding.section()).collect(),
+    )
 }
 
 impl Sample {

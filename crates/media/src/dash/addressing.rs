@@ -114,6 +114,7 @@ impl Addressing {
             }
             None => {}
         }
+        let inits = Vec::from_iter((owned.len() > 0).then_some((0, 0)));
         let names = match &self.media {
             Media::SingleFile => owned.push("", None).map(|()| Names::None)?,
             Media::List(list) => Names::List(list.clone()),
@@ -150,6 +151,7 @@ impl Addressing {
             listed: listed.min(numbered.unwrap_or(u64::MAX)),
             possible: possible.min(numbered.unwrap_or(u64::MAX)),
             owned,
+            inits,
             ..Contents::default()
         })
     }

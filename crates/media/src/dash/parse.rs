@@ -12,7 +12,7 @@ use super::xml::{Element, Tree};
 use crate::limits::Budget;
 use crate::manifest::{Secrets, url_size};
 use crate::text::Source;
-use crate::{Format, Limit, Manifest, ManifestError, Rendition, Track};
+use crate::{Format, Limit, Manifest, ManifestError, Picture, Rendition, Track};
 
 pub(crate) fn parse(bytes: &[u8], url: &Url) -> Result<Manifest, ManifestError> {
     let source = Source::new(bytes);
@@ -36,13 +36,19 @@ pub(crate) fn parse(bytes: &[u8], url: &Url) -> Result<Manifest, ManifestError> 
     for (index, period) in periods(mpd)?.iter().enumerate() {
         let period_id = id(period.element, index)?;
         let in_period = reader.enter(period.element, &top)?;
-        for set in period.element.named("AdaptationSet") {
+        for (group, set) in period.element.named("AdaptationSet").enumerate() {
             let in_set = reader.enter(set, &in_period)?;
             for representation in set.named("Representation") {
                 let scope = reader.enter(representation, &in_set)?;
                 let own_id = id(representation, renditions.len())?;
                 let ids = [period_id.as_str(), &own_id];
-                renditions.push(reader.rendition(representation, ids, period, &scope)?);
+                let rendition = reader.rendition(representation, ids, period, &scope)?;
+                let picture = Picture {
+                    period: index as u16,
+                    group: group as u16,
+                    ..picture([representation, set])
+                };
+                renditions.push(Rendition { picture, ..rendition });
                 Limit::Renditions.check(renditions.len())?;
             }
         }
@@ -141,6 +147,7 @@ impl Reader<'_> {
             track: scope.track.unwrap_or(Track::Video),
             bandwidth,
             playlist: None,
+            picture: Picture::default(),
             contents: scope.addressing.contents(&context)?,
         })
     }
@@ -148,6 +155,12 @@ impl Reader<'_> {
 
 fn id(element: Element, index: usize) -> Result<String, ManifestError> {
     element.attribute("id").map_or(Ok(index.to_string()), |id| Ok(id.unescaped()?.into_owned()))
+}
+
+/// What the first of `levels` to say so declares.
+fn picture(levels: [Element; 2]) -> Picture {
+    let declared = |name| levels.iter().find_map(|level| Some(level.attribute(name)?.text));
+    Picture::declared(declared("width").zip(declared("height")), declared("codecs"))
 }
 
 fn track(level: Element) -> Option<Track> {

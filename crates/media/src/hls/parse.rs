@@ -17,7 +17,7 @@ use crate::rendition::{Contents, Names};
 use crate::splice::unescape;
 use crate::text::{Source, nanoseconds};
 use crate::timeline::Timeline;
-use crate::{Format, Limit, Manifest, ManifestError, Rendition, Track};
+use crate::{Format, Limit, Manifest, ManifestError, Picture, Rendition, Track};
 
 pub(crate) fn parse(
     bytes: &[u8],
@@ -56,6 +56,7 @@ struct State<'a> {
     playlists: HashSet<Url>,
     segments: List,
     owned: List,
+    inits: Vec<(u32, u32)>,
     timeline: Timeline,
     sequence: u64,
     /// Segments that a delta update leaves out.
@@ -100,7 +101,11 @@ impl<'a> Reader<'a> {
             "EXT-X-MAP" | "EXT-X-PART" | "EXT-X-PRELOAD-HINT" => {
                 if let Some(uri) = uri() {
                     let reference = self.expand(uri)?;
-                    self.state.owned.push(&reference, None)?;
+                    let State { inits, segments, owned, .. } = &mut self.state;
+                    if name == "EXT-X-MAP" {
+                        inits.push((segments.len() as u32, owned.len() as u32));
+                    }
+                    owned.push(&reference, None)?;
                 }
             }
             "EXT-X-STREAM-INF" => (state.is_master, state.variant) = (true, Some(value)),
@@ -166,6 +171,10 @@ impl<'a> Reader<'a> {
                 .iter()
                 .find_map(|name| attribute(list, name)?.parse().ok()),
             playlist: Some(playlist),
+            picture: Picture::declared(
+                attribute(list, "RESOLUTION").and_then(|size| size.split_once(['x', 'X'])),
+                attribute(list, "CODECS"),
+            ),
             contents: Contents::default(),
         });
         Limit::Renditions.check(renditions.len())
@@ -202,10 +211,12 @@ impl<'a> Reader<'a> {
                 names: Names::List(Arc::new(segments.indexed()?)),
                 timeline: Arc::new(self.state.timeline.shrunk()),
                 owned: self.state.owned.indexed()?,
+                inits: self.state.inits,
                 ..Contents::default()
             };
-            let id = "0".into();
-            renditions = vec![Rendition { id, track, bandwidth: None, playlist: None, contents }];
+            let (id, picture) = ("0".into(), Picture::default());
+            renditions =
+                vec![Rendition { id, track, bandwidth: None, playlist: None, picture, contents }];
         }
         let (live, secrets) = (!is_master && !self.state.ended, self.state.secrets.into_sorted());
         Ok(Manifest { format: Format::Hls, live, renditions, secrets })

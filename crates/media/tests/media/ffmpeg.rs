@@ -12,7 +12,7 @@ use crate::mount;
 
 const SOURCE: &str = "-f lavfi -i testsrc=d=3:s=64x48:r=10 -c:v mpeg4 -g 10";
 
-fn ffmpeg(folder: &Path, arguments: &str) -> Result<String, String> {
+pub fn ffmpeg(folder: &Path, arguments: &str) -> Result<String, String> {
     let mut command = Command::new("ffmpeg");
     command.current_dir(folder).env_remove("http_proxy").args(["-v", "error", "-nostdin", "-y"]);
     let output = command.args(arguments.split(' ')).output().expect("ffmpeg must be installed");

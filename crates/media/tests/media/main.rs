@@ -8,6 +8,7 @@ mod limits;
 mod properties;
 mod rewriting;
 mod sniffing;
+mod stand_in;
 
 use hearth_media::{Manifest, Mount, Rendition};
 use url::Url;

@@ -73,6 +73,20 @@ impl Controller {
         self.queues
     }
 
+    /// A controller with these queues and other settings.
+    pub fn with_settings(&self, settings: Settings) -> Result<Self, InvalidInput> {
+        Ok(Self { queues: self.queues, ..Self::new(settings)? })
+    }
+
+    /// The most that the next slot may use.
+    pub fn limits(&self) -> Resources {
+        let (Settings { budgets, queue_limits, .. }, queues) = (self.settings, self.queues);
+        Resources {
+            storage: budgets.storage * (1.0 + queue_limits.storage - queues.storage).max(0.0),
+            compute: budgets.compute * (1.0 + queue_limits.compute - queues.compute).max(0.0),
+        }
+    }
+
     /// Decides one slot, and charges its usage to the queues.
     pub fn step(&mut self, segments: &[Segment]) -> Result<Choice, InvalidInput> {
         let Settings { prices, budgets, v, queue_limits } = self.settings;
@@ -82,11 +96,7 @@ impl Controller {
             storage: queues.storage / budgets.storage + cost_weight * prices.storage,
             compute: queues.compute / budgets.compute + cost_weight * prices.compute,
         };
-        let limits = Resources {
-            storage: budgets.storage * (1.0 + queue_limits.storage - queues.storage).max(0.0),
-            compute: budgets.compute * (1.0 + queue_limits.compute - queues.compute).max(0.0),
-        };
-        let choice = OneShot { weights, limits }.solve(segments)?;
+        let choice = OneShot { weights, limits: self.limits() }.solve(segments)?;
         // Work that no choice could avoid is forgiven, or one overloaded slot would skew many later ones.
         self.queues = Resources {
             storage: (queues.storage + choice.usage.storage / budgets.storage - 1.0)

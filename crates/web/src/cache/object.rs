@@ -1,5 +1,7 @@
 //! One version of an object while it is in use, and the slices of it that are under way.
 
+mod whole;
+
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -47,6 +49,8 @@ pub struct Object {
     /// Ticks when a run claims a slice or ends, and when the length becomes known.
     pub(super) progress: watch::Sender<()>,
     retired: AtomicBool,
+    /// Whether bytes of it have come from upstream while it has been in use.
+    committed: AtomicBool,
 }
 
 impl Object {
@@ -60,7 +64,7 @@ impl Object {
     }
 
     /// Whether it has been replaced or purged. Its readers finish the slices in hand, and no more is stored.
-    pub(super) fn is_retired(&self) -> bool {
+    pub fn is_retired(&self) -> bool {
         self.retired.load(Relaxed)
     }
 
@@ -256,7 +260,11 @@ impl Object {
         let put = move |store: &Store| {
             !object.is_retired() && store.put(object.name(index), &object.record(), &hashes, &bytes)
         };
-        self.cache.disk.write(put).await?.then_some(id)
+        self.cache.disk.write(put).await?.then_some(())?;
+        if let Some(worth) = self.cache.upstream.worth(&self.key) {
+            self.cache.store.rate(id, worth);
+        }
+        Some(id)
     }
 
     /// Frees the unstored slice that a reader has finished.
@@ -367,7 +375,7 @@ impl Cache {
             Some(earlier) => earlier.retire(),
             None => {}
         }
-        let (slices, progress, retired) = Default::default();
+        let (slices, progress, retired, committed) = Default::default();
         let record = Mutex::new(Arc::new(record));
         let object = Arc::new(Object {
             key: key.to_owned(),
@@ -376,6 +384,7 @@ impl Cache {
             slices,
             progress,
             retired,
+            committed,
         });
         objects.insert(key.to_owned(), Arc::downgrade(&object));
         object

@@ -109,6 +109,26 @@ impl Cache {
         request: &Arc<Request>,
         bytes: Option<Range<u64>>,
     ) -> Result<Opened, Failure> {
+        // A look-up opens one byte, and is no demand.
+        let from_start = bytes.as_ref().is_some_and(|bytes| bytes.start == 0 && bytes.end > 1);
+        let opened = self.find(request, bytes).await?;
+        if let Opened::Object { object, .. } = &opened {
+            let head = &object.record().head;
+            if head.derived.is_some() && request.forbids_transform() {
+                return Ok(Opened::Bypass);
+            }
+            if from_start {
+                self.upstream.opened(request, head.length);
+            }
+        }
+        Ok(opened)
+    }
+
+    async fn find(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        bytes: Option<Range<u64>>,
+    ) -> Result<Opened, Failure> {
         if self.must_bypass(request) {
             return Ok(Opened::Bypass);
         }
@@ -175,7 +195,8 @@ impl Cache {
         Ok(if accepted { Opened::Object { object, basis, located: None } } else { Opened::Bypass })
     }
 
-    pub(super) async fn token_is_accepted(&self, request: &Request) -> Result<bool, Failure> {
+    /// Whether the origin lets this viewer have the object, by a recent verdict or a new one.
+    pub async fn token_is_accepted(&self, request: &Request) -> Result<bool, Failure> {
         let target = &request.target;
         if !target.is_guarded() {
             return Ok(true);
@@ -298,6 +319,7 @@ impl Cache {
         };
         self.note_accepted(&request.target);
         let object = self.adopt(request, record).await;
+        object.commit_to_version();
         let mut reply = fetched.reply;
         // Without a length it may be coming at the encoder's pace, which says nothing of the origin.
         let is_video = request.place.as_ref().is_some_and(Place::is_video_segment);

@@ -13,7 +13,7 @@ use crate::rules::freshness::Directives;
 use crate::rules::headers::{self, ANSWERED_HERE};
 use crate::rules::range::range_header;
 use crate::status::Tally;
-use crate::upstream::{Outbound, VERSION_HEADER};
+use crate::upstream::{OWN_HEADER, Outbound, VERSION_HEADER, forbids_transform};
 
 /// The player behind a request.
 #[derive(Debug, Clone)]
@@ -57,13 +57,33 @@ impl Request {
         Self { target, playback, ..self.clone() }
     }
 
+    /// The daemon's own request for `target`, with this player's credentials and none of its wishes.
+    pub fn own(&self, target: Target, place: Option<Place>) -> Self {
+        let mut headers = self.headers.clone();
+        for name in [CACHE_CONTROL, PRAGMA, VERSION_HEADER] {
+            headers.remove(name);
+        }
+        headers.insert(OWN_HEADER, HeaderValue::from_static("?1"));
+        Self::new(target, headers, place)
+    }
+
+    /// Whether it comes of [`Self::own`].
+    pub fn is_own(&self) -> bool {
+        self.headers.contains_key(OWN_HEADER)
+    }
+
+    /// Whether only the origin's own bytes will do.
+    pub fn forbids_transform(&self) -> bool {
+        forbids_transform(self.headers.get_all(CACHE_CONTROL).iter().map(HeaderValue::as_bytes))
+    }
+
     /// The headers that go upstream.
     pub fn header_pairs<V: From<Vec<u8>>>(&self) -> Vec<(String, V)> {
         headers::to_pairs(&self.headers).collect()
     }
 
     /// The version whose rest this asks for, fresh or not.
-    pub(crate) fn continues(&self) -> Option<u64> {
+    pub fn continues(&self) -> Option<u64> {
         headers::text(&self.headers, VERSION_HEADER)?.parse().ok()
     }
 

@@ -7,7 +7,7 @@ use hearth_policy::units::Rate;
 use url::Url;
 
 use super::{Catalog, Entry, Place, manifest_key};
-use crate::origin::Origins;
+use crate::origin::{Origins, Target};
 
 /// One video rendition.
 pub(crate) struct Rung {
@@ -29,10 +29,15 @@ impl Place {
         self.step.is_some() && self.track() == Track::Video
     }
 
+    /// The master playlist if it is known, or else the manifest that lists it.
+    pub(super) fn top_manifest(&self) -> Arc<Entry> {
+        let master = self.entry.parent.as_ref().and_then(|parent| parent.master.upgrade());
+        master.unwrap_or_else(|| self.entry.clone())
+    }
+
     /// The video renditions that are on offer at this point of the title, the lowest first.
     pub(crate) fn rungs(&self) -> Vec<Rung> {
-        let top = self.entry.parent.as_ref().and_then(|parent| parent.master.upgrade());
-        let top = top.unwrap_or_else(|| self.entry.clone());
+        let top = self.top_manifest();
         let on_offer = |rendition: &Rendition| {
             rendition.track == Track::Video
                 && (rendition.playlist.is_some() || self.next_in(rendition).is_some())
@@ -65,16 +70,16 @@ impl Place {
 }
 
 impl Catalog {
+    pub(super) fn entry_at(&self, manifest: &Target) -> Option<Arc<Entry>> {
+        let (key, mut known) = (manifest_key(manifest), self.known.lock());
+        known.folders.get(manifest.folder())?.iter().find(|entry| entry.key == key).cloned()
+    }
+
     /// The segment of `rung` that a player at `place` would climb to, if a known manifest lists it.
     pub(crate) fn counterpart(&self, origins: &Origins, place: &Place, rung: &Rung) -> Option<Url> {
         let (entry, at) = match rung.playlist() {
             None => (rung.top.clone(), rung.at),
-            Some(url) => {
-                let playlist = origins.target_of(url)?;
-                let (key, mut known) = (manifest_key(&playlist), self.known.lock());
-                let mut siblings = known.folders.get(playlist.folder())?.iter();
-                (siblings.find(|entry| entry.key == key)?.clone(), 0)
-            }
+            Some(url) => (self.entry_at(&origins.target_of(url)?)?, 0),
         };
         let rendition = entry.manifest.renditions.get(at)?;
         let usable = |url: &Url| origins.target_of(url).is_some();

@@ -1,6 +1,7 @@
 //! What the manifests seen lately say about the objects that players ask for.
 
 mod ladder;
+mod source;
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::num::NonZeroUsize;
@@ -14,6 +15,7 @@ use hearth_policy::units::Rate;
 pub(crate) use ladder::Rung;
 use lru::LruCache;
 use parking_lot::Mutex;
+pub use source::{Files, NoSource, Standing};
 use url::Url;
 
 use crate::origin::{Origins, Target};

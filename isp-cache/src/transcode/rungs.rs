@@ -1,0 +1,204 @@
+//! What is known of each lower rung.
+//!
+//! Before a rung is derived by choice it is studied: one of its segments is fetched, taken apart,
+//! derived as well, and the two compared.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::time::{Duration, Instant};
+
+use hearth_media::stand_in::{Clip, Fit, Mould};
+use hearth_web::catalog::Files;
+use hearth_web::daemon::blocking;
+use lru::LruCache;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use super::job::Job;
+use super::pool::{Effort, Pool, Ticket};
+use super::reason::Reason;
+use super::wanted::{Source, Wanted};
+
+const MOST_RUNGS: NonZeroUsize = NonZeroUsize::new(20_000).unwrap();
+
+/// How long a refusal stands. One segment may have been a bad sample, so it is not for ever.
+const REFUSED_FOR: Duration = Duration::from_secs(600);
+
+/// How long a study that came to nothing keeps the next away.
+const UNDECIDED_FOR: Duration = Duration::from_secs(2);
+
+/// How far from a segment to look for a cached one of its rung.
+const NEIGHBOURS: u64 = 4;
+
+/// A rung that can be derived.
+pub(super) struct Rung {
+    pub mould: Arc<Mould>,
+    /// That of the [`Source`] that it was studied with.
+    pub fingerprint: blake3::Hash,
+    pub ignores_ranges: AtomicBool,
+    effort: Mutex<Effort>,
+}
+
+impl Rung {
+    /// What one segment is expected to take.
+    pub fn effort(&self) -> Effort {
+        *self.effort.lock()
+    }
+
+    pub fn record(&self, latest: Effort) {
+        let mut mean = self.effort.lock();
+        mean.cpu = (3 * mean.cpu + latest.cpu) / 4;
+        mean.time = (3 * mean.time + latest.time) / 4;
+    }
+
+    /// Lowers an estimate that has kept a job from running, or it would never be measured again.
+    pub fn doubt_time(&self) {
+        let mut mean = self.effort.lock();
+        mean.time = mean.time * 49 / 50;
+    }
+}
+
+pub(super) type Verdict = Result<Arc<Rung>, Reason>;
+
+/// A study, under way or done.
+#[derive(Clone)]
+struct Study {
+    /// The position of the segment that it uses.
+    sample: u64,
+    verdict: watch::Receiver<Option<(Verdict, Instant)>>,
+}
+
+impl Study {
+    fn verdict(&self) -> Option<Verdict> {
+        self.verdict.borrow().clone().map(|(verdict, _)| verdict)
+    }
+
+    fn has_lapsed(&self) -> bool {
+        let Some((Err(reason), when)) = &*self.verdict.borrow() else { return false };
+        when.elapsed() > if reason.is_lasting() { REFUSED_FOR } else { UNDECIDED_FOR }
+    }
+}
+
+pub(super) struct Rungs(Mutex<LruCache<u64, Study>>);
+
+impl Rungs {
+    pub fn new() -> Self {
+        let mut studies = LruCache::unbounded();
+        studies.resize(MOST_RUNGS);
+        Self(Mutex::new(studies))
+    }
+
+    /// The verdict on a rung, if one stands.
+    pub fn known(&self, rung: u64) -> Option<Verdict> {
+        self.0.lock().get(&rung).filter(|study| !study.has_lapsed())?.verdict()
+    }
+
+    pub fn forget(&self, rung: u64) {
+        self.0.lock().pop(&rung);
+    }
+
+    /// How many are being studied, can be derived, and cannot.
+    pub fn census(&self) -> [u64; 3] {
+        let mut counts = [0; 3];
+        for (_, study) in self.0.lock().iter().filter(|(_, study)| !study.has_lapsed()) {
+            counts[study.verdict().map_or(0, |verdict| 1 + usize::from(verdict.is_err()))] += 1;
+        }
+        counts
+    }
+
+    /// Waits for the verdict on the rung of `wanted`. With no study yet, that segment is left to
+    /// the origin, and becomes the sample.
+    pub async fn verdict(&self, wanted: &Wanted, files: &[Files; 2], pool: &Pool) -> Verdict {
+        let mut study = {
+            let mut studies = self.0.lock();
+            match studies.get(&wanted.rung()).filter(|study| !study.has_lapsed()) {
+                Some(study) => study.clone(),
+                None => {
+                    let ticket = pool.admit(Duration::ZERO, wanted.settings.keys.time_limit.0);
+                    let study =
+                        begin(wanted.clone(), files.clone(), ticket.ok_or(Reason::Deadline)?);
+                    studies.put(wanted.rung(), study.clone());
+                    study
+                }
+            }
+        };
+        // The study is waiting for this very segment.
+        if study.sample == wanted.position() && study.verdict().is_none() {
+            return Err(Reason::Unstudied);
+        }
+        let _ = study.verdict.wait_for(Option::is_some).await;
+        study.verdict().unwrap_or(Err(Reason::Unstudied))
+    }
+
+    /// The best mould to be had without the origin.
+    pub async fn improvise(&self, wanted: &Wanted, source: &Source) -> Result<Arc<Mould>, Reason> {
+        match self.known(wanted.rung()) {
+            Some(Ok(rung)) if rung.fingerprint == source.fingerprint => {
+                return Ok(rung.mould.clone());
+            }
+            // A poorer picture is better than none.
+            Some(Err(reason)) if reason.is_lasting() && reason != Reason::LowQuality => {
+                return Err(reason);
+            }
+            _ => {}
+        }
+        let position = wanted.position();
+        for near in position.saturating_sub(NEIGHBOURS)..=position.saturating_add(NEIGHBOURS) {
+            let Ok(files) = wanted.files_at(near) else { continue };
+            match sample(wanted, &files, false).await {
+                Ok(sample) if sample.source.fingerprint == source.fingerprint => {
+                    return Ok(sample.mould);
+                }
+                Err(reason) if reason.is_lasting() => return Err(reason),
+                _ => {}
+            }
+        }
+        Ok(Arc::new(match &source.init {
+            Some(init) => Mould::from_init(&source.top, init)?,
+            None => Mould::from_manifest(&source.top, wanted.standing.picture)?,
+        }))
+    }
+}
+
+fn begin(wanted: Wanted, files: [Files; 2], ticket: Ticket) -> Study {
+    let (sender, verdict) = watch::channel(None);
+    let sample = wanted.position();
+    tokio::spawn(async move {
+        let verdict = study(&wanted, &files, ticket).await;
+        let refusal = verdict.as_ref().err().map(|reason| reason.name());
+        tracing::debug!(key = wanted.request.target.key, refusal, "studied a rung");
+        sender.send_replace(Some((verdict, Instant::now())));
+    });
+    Study { sample, verdict }
+}
+
+/// One of the origin's segments of a rung, and what it shows.
+struct Sample {
+    source: Arc<Source>,
+    original: Clip,
+    length: u64,
+    mould: Arc<Mould>,
+}
+
+async fn sample(wanted: &Wanted, files: &[Files; 2], may_fetch: bool) -> Result<Sample, Reason> {
+    let (_, bytes) = wanted.read_segment(&files[0].segment, may_fetch).await?;
+    let source = Arc::new(wanted.source(files, may_fetch).await?);
+    let compare = move || {
+        let original = Clip::read(&bytes, source.init.as_ref())?;
+        let mould = Arc::new(Mould::from_sample(&source.top, &original)?);
+        Ok(Sample { source, original, length: bytes.len() as u64, mould })
+    };
+    blocking(compare).await.ok_or(Reason::Deadline)?
+}
+
+async fn study(wanted: &Wanted, files: &[Files; 2], mut ticket: Ticket) -> Verdict {
+    let Sample { source, original, length, mould } = sample(wanted, files, true).await?;
+    let (keys, fingerprint) = (&wanted.settings.keys, source.fingerprint);
+    let job =
+        Job { source, mould, fit: Fit::default(), limit: wanted.limit(), original: Some(length) };
+    let stand_in = job.run(&mut ticket, keys).await?;
+    let effort = Mutex::new(ticket.effort);
+    job.judge(original, &stand_in, &mut ticket, keys).await?;
+    Ok(Arc::new(Rung { mould: job.mould, fingerprint, ignores_ranges: false.into(), effort }))
+}

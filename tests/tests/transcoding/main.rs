@@ -1,0 +1,11 @@
+//! The ISP node as a transcoder, with real ffmpeg and real players.
+
+#[path = "../players/browser.rs"]
+mod browser;
+mod faults;
+mod film;
+mod playing;
+mod refusals;
+mod stage;
+mod strategies;
+mod versions;
