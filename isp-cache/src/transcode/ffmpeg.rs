@@ -46,7 +46,7 @@ impl Task {
     pub fn pictures(video: Vec<u8>, wanted: &[usize], (width, height): (u32, u32)) -> Self {
         let each: Vec<_> = wanted.iter().map(|number| format!("eq(n\\,{number})")).collect();
         let arguments = format!(
-            "-r 25 -i pipe:0 -vf scale={width}:{height},select={},setpts=N/25/TB,extractplanes=y \
+            "-r 25 -i pipe:0 -vf scale={width}:{height},select={},setpts=N/25/TB,format=gray \
              -f rawvideo pipe:1",
             each.join("+")
         );

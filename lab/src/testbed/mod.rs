@@ -12,6 +12,7 @@ mod script;
 mod site;
 pub(crate) mod study;
 mod targets;
+mod transcoding;
 mod viewer;
 
 use std::path::{Path, PathBuf};
@@ -51,6 +52,9 @@ pub struct Args {
 /// Runs the scenario that `args` names.
 pub fn run(args: Args) -> Result<ExitCode> {
     let Some(source) = &args.scenario else { return list(args.common.json) };
+    if source == transcoding::NAME {
+        return transcoding::run(&args, || output_folder(args.out.as_deref(), source));
+    }
     if nodes::STUDIES.iter().any(|(name, _)| name == source) {
         ensure!(args.variant.is_empty(), "`{source}` has no variants to choose from");
         let folder = || output_folder(args.out.as_deref(), source);
@@ -182,7 +186,9 @@ fn list(json: bool) -> Result<ExitCode> {
         table.row([name, &description]);
         descriptions.insert(name.to_owned(), description.into());
     }
-    for (name, description) in nodes::STUDIES {
+    for (name, description) in
+        nodes::STUDIES.into_iter().chain([(transcoding::NAME, transcoding::DESCRIPTION)])
+    {
         table.row([name, description]);
         descriptions.insert(name.to_owned(), description.into());
     }

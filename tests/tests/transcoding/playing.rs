@@ -20,8 +20,9 @@ async fn mixed(format: Format) -> Stage {
 }
 
 /// What a player can tell of a file, but for its pictures: streams, packets' times, and the sound.
-fn outline(folder: &Path, file: &str) -> Vec<String> {
-    let streams = "stream=id,codec_name,profile,level,width,height,time_base,extradata_hash";
+fn outline(folder: &Path, file: &str, with_sets: bool) -> Vec<String> {
+    let streams = "stream=id,codec_name,profile,level,width,height,time_base";
+    let streams = format!("{streams}{}", if with_sets { ",extradata_hash" } else { "" });
     let show = format!(
         "-show_data_hash md5 -show_entries {streams}:packet=codec_type,pts,dts,flags,data_hash"
     );
@@ -43,8 +44,7 @@ fn outline(folder: &Path, file: &str) -> Vec<String> {
 
 /// The SSIM of each second of the low rung in `file`, against the film's source.
 fn ssim_by_segment(folder: &Path, file: &str) -> Vec<f64> {
-    let graph =
-        "[0:v]setpts=N/25/TB[a];[1:v]scale=160:90,setpts=N/25/TB[b];[a][b]ssim=f=-:shortest=1";
+    let graph = "[0:v]settb=1/25,setpts=N[a];[1:v]scale=160:90[b];[a][b]ssim=f=-:shortest=1";
     let arguments =
         format!("-v warning -xerror -i {file} -f lavfi -i {PICTURES} -lavfi {graph} -an -f null -");
     let (frames, log) = run("ffmpeg", folder, &arguments);
@@ -56,14 +56,16 @@ fn ssim_by_segment(folder: &Path, file: &str) -> Vec<f64> {
 }
 
 /// Checks `segments`, joined as a player joins them, against the origin's low rung.
-fn assert_stand_in_for_the_low_rung(film: &Film, segments: Vec<Vec<u8>>) {
+fn assert_stand_in_for_the_low_rung(film: &Film, segments: Vec<Vec<u8>>, with_sets: bool) {
     let folder = tempfile::tempdir().unwrap();
     let original = (0..SEGMENTS).map(|index| film.read(&film.segment(LOW, index))).collect();
     for (name, segments) in [("original", original), ("mixed", segments)] {
         std::fs::write(folder.path().join(name), [film.init(LOW), segments.concat()].concat())
             .unwrap();
     }
-    assert_eq!(outline(folder.path(), "mixed"), outline(folder.path(), "original"));
+    let [original, mixed] = ["original", "mixed"].map(|it| outline(folder.path(), it, with_sets));
+    assert_eq!(mixed.iter().zip(&original).find(|(ours, theirs)| ours != theirs), None);
+    assert_eq!(mixed.len(), original.len());
     let [original, mixed] = ["original", "mixed"].map(|name| ssim_by_segment(folder.path(), name));
     let loss = original.iter().zip(&mixed).map(|(theirs, ours)| theirs - ours).fold(0.0, f64::max);
     println!(
@@ -108,7 +110,7 @@ async fn ffmpeg_plays(format: Format) {
             (3 * FRAME_RATE, "")
         );
     }
-    assert_stand_in_for_the_low_rung(&film, segments);
+    assert_stand_in_for_the_low_rung(&film, segments, true);
 }
 
 async fn a_browser_plays(format: Format) {
@@ -138,7 +140,8 @@ async fn a_lost_rung_is_derived(format: Format) {
     }
     assert!(segments.iter().all(|segment| segment.len() <= stage.film.low_limit()));
     assert_eq!(stage.count("rescued").await, SEGMENTS as u64);
-    assert_stand_in_for_the_low_rung(&stage.film, segments);
+    // In MPEG-TS nothing is left that has the rung's parameter sets.
+    assert_stand_in_for_the_low_rung(&stage.film, segments, format != Format::Ts);
 }
 
 macro_rules! cases {
