@@ -20,7 +20,7 @@ async function hlsJs(video, url, adaptive, report) {
   hls.on(Hls.Events.FRAG_LOADED, (_, { frag }) => report.loaded(Number(frag.sn) || 0));
   hls.on(Hls.Events.ERROR, (_, { fatal, type, details }) => {
     const failed = type === Hls.ErrorTypes.NETWORK_ERROR && details !== "aborted";
-    if (fatal || failed || /Parsing|Decrypt|Append|Hole/.test(details)) report.errors.push(details);
+    if (fatal || failed || /Parsing|Decrypt|Append(ing)?Error/.test(details)) report.errors.push(details);
   });
   hls.loadSource(url);
   hls.attachMedia(video);

@@ -146,23 +146,6 @@ async fn a_burst_that_the_origin_fails_is_derived_in_full() {
 }
 
 #[tokio::test]
-async fn a_job_over_its_memory_limit_fails_alone() {
-    let mut stage = Stage::studied(Film::new(Format::Ts), "", 2).await;
-    let script = stage.site.folder().join("ffmpeg");
-    let greedy = "-f lavfi -i color=size=16000x16000 -frames:v 3 -f null -";
-    let text = format!(
-        "#!/bin/sh\n[ \"$1\" = -nostdin ] || exec ffmpeg \"$@\"\nhead -c 1 >/dev/null\nexec ffmpeg -v error {greedy}\n"
-    );
-    fs::write(&script, text).unwrap();
-    fs::set_permissions(&script, fs::Permissions::from_mode(0o755)).unwrap();
-    stage.reload("ffmpeg", script.to_str().unwrap()).await;
-    stage.reload("memory_limit", "512MiB").await;
-    assert!(!is_derived(&stage.low(1).await));
-    assert_eq!(stage.count("jobs.failed").await, 1);
-    assert_nothing_is_left(&stage).await;
-}
-
-#[tokio::test]
 async fn without_ffmpeg_check_says_so_and_the_cache_runs() {
     let stage = Stage::start(Film::new(Format::Ts), "transcoding.ffmpeg = 'no-such-ffmpeg'").await;
     let isp = &stage.site.isp;

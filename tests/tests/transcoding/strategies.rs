@@ -1,10 +1,11 @@
 //! What each strategy keeps, derives and reports.
 
-use hearth_tests::{eventually, get, get_with};
+use hearth_tests::{Answer, eventually, get, get_with};
 
 use crate::film::{Film, Format, LOW, SEGMENTS, TOP};
 use crate::stage::{Stage, is_derived};
 
+/// Whether the node can serve it with neither the origin nor ffmpeg.
 async fn is_cached(stage: &Stage, rung: usize, index: usize) -> bool {
     let path = stage.film.segment(rung, index);
     let before = (stage.fetches(&path), stage.count("served.derived").await);
@@ -138,4 +139,26 @@ async fn the_running_cost_stands_beside_the_naive_strategies() {
         assert!(metrics.lines().any(|it| it == line), "{line}\n{metrics}");
     }
     assert!(get(&stage.site.isp.admin_url("/")).await.text().contains("3 derived"));
+}
+
+#[tokio::test]
+async fn a_live_stream_is_derived_from_a_top_playlist_that_lagged() {
+    let stage = Stage::unopened(Film::new(Format::Ts), "transcoding.strategy = 'top-only'").await;
+    let list = |windows: [std::ops::Range<usize>; 2]| {
+        stage.change_answers(move |asked, answer| {
+            let is_playlist = |rung: &usize| asked.path == format!("/{rung}/index.m3u8");
+            let Some(window) = (0..2).find(is_playlist).map(|rung| windows[rung].clone()) else {
+                return answer;
+            };
+            let head = format!("#EXTM3U\n#EXT-X-MEDIA-SEQUENCE:{}\n", window.start);
+            let segments = window.map(|index| format!("#EXTINF:1,\n{index}.ts\n"));
+            Answer::ok(head + &segments.collect::<String>()).cache("no-cache").tagged()
+        });
+    };
+    list([0..3, 0..3]);
+    stage.read_manifests("").await;
+    stage.study(2).await;
+    list([3..6, 2..6]);
+    stage.get("/0/index.m3u8").await;
+    assert!(is_derived(&stage.low(5).await), "{}", stage.status().await);
 }
