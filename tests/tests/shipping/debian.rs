@@ -72,11 +72,11 @@ fn the_commented_configuration_shows_every_key_with_a_value_that_is_accepted() {
     assert!(outcome.success, "{}", outcome.err);
 
     // The complaint about an unknown key lists the known ones.
-    for section in ["", "[origins.demo]\n"] {
+    for section in ["", "[origins.demo]\n", "[transcoding]\n"] {
         let complaint = check(&format!("{section}zzz = 1")).err;
         let known =
             complaint.split_once("the keys here are ").unwrap().1.split(" (").next().unwrap();
-        for key in known.split(", ").filter(|key| *key != "origins") {
+        for key in known.split(", ").filter(|key| !all.contains(&format!("\n[{key}"))) {
             assert_mentions(&all, &[&format!("\n{key} = ")]);
         }
     }
