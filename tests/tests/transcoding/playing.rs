@@ -26,18 +26,16 @@ fn outline(folder: &Path, file: &str, with_sets: bool) -> Vec<String> {
     let show = format!(
         "-show_data_hash md5 -show_entries {streams}:packet=codec_type,pts,dts,flags,data_hash"
     );
-    let (listed, log) = run("ffprobe", folder, &format!("-v warning -of compact {show} {file}"));
+    let (listed, log) = run("ffprobe", folder, &format!("-v warning -of json {show} {file}"));
     assert_eq!(log, "");
+    let listed: serde_json::Value = serde_json::from_str(&listed).unwrap();
     // Pictures are reordered in another pattern, so the two kinds of time are compared apart.
-    let facts =
-        listed.lines().flat_map(|line| match line.strip_prefix("packet|codec_type=video|") {
-            Some(fields) => {
-                let [pts, dts, flags] = [0, 1, 2].map(|at| fields.split('|').nth(at).unwrap());
-                vec![format!("{pts} {flags}"), dts.to_owned()]
-            }
-            None => vec![line.to_owned()],
-        });
-    let mut facts: Vec<_> = facts.filter(|fact| !fact.is_empty()).collect();
+    let facts = listed["packets"].as_array().unwrap().iter().flat_map(|packet| {
+        let is_video = packet["codec_type"] == "video";
+        let contents = if is_video { &packet["flags"] } else { &packet["data_hash"] };
+        [format!("shown {} {contents}", packet["pts"]), format!("decoded {}", packet["dts"])]
+    });
+    let mut facts: Vec<_> = facts.chain([listed["streams"].to_string()]).collect();
     facts.sort();
     facts
 }
