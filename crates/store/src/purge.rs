@@ -8,7 +8,7 @@ use crate::Record;
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Scope {
-    /// One object, by its key, in all its variants.
+    /// One object, by its key, in all its variants, and what was derived from it.
     Key(String),
     /// A title: its top manifest or file, and all that is labelled with it.
     Title(String),
@@ -38,7 +38,7 @@ impl Purge {
     pub fn covers(&self, key: &str, record: &Record) -> bool {
         let plain_key = key.split('#').next().unwrap_or(key);
         let named = match &self.scope {
-            Scope::Key(key) => plain_key == key,
+            Scope::Key(key) => plain_key == key || record.head.is_derived_from(key),
             Scope::Title(title) => plain_key == title || record.head.label.title == *title,
             Scope::Prefix(prefix) => key.starts_with(prefix),
         };
