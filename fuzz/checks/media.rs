@@ -1,0 +1,53 @@
+//! Manifests and media files, as an origin may send them.
+
+use std::borrow::Cow;
+
+use hearth_media::{Manifest, Mount, parse, rewrite, rewrite_redirected, sniff};
+use url::Url;
+
+const MEDIA_PLAYLIST: &[u8] = b"#EXTM3U\n#EXT-X-DEFINE:IMPORT=\"p\"\n#EXTINF:2,\n{$p}/a.ts\n";
+
+/// HLS or DASH, whichever the bytes are.
+pub fn manifest(body: &[u8]) {
+    let url = Url::parse("https://cdn.example/vod/film/main?token=t").unwrap();
+    let mounts =
+        [Mount { base: url.join("/vod/").unwrap(), local: "http://router:8480/v/demo/".into() }];
+    sniff(body);
+    let _ = rewrite_redirected(body, &url, &mounts);
+    let rewritten = rewrite(body, &url, &mounts);
+    let Ok(manifest) = parse(body, &url) else { return };
+    walk(&manifest, &url);
+    if let Ok(Cow::Owned(rewritten)) = rewritten {
+        match parse(&rewritten, &url) {
+            Ok(again) => assert_eq!((again.format, again.live), (manifest.format, manifest.live)),
+            Err(hearth_media::ManifestError::TooLarge(_)) => {}
+            Err(error) => panic!("rewriting broke the manifest: {error}"),
+        }
+    }
+}
+
+/// Asks of a manifest what the daemons ask.
+fn walk(manifest: &Manifest, url: &Url) {
+    let ignore = ["token".to_owned()];
+    manifest.heap_size();
+    manifest.is_secret(url, &ignore);
+    for rendition in manifest.renditions.iter().take(4) {
+        let _ = rendition.parse_playlist(MEDIA_PLAYLIST, url);
+        rendition.owns(url, &ignore);
+        let known = rendition.positions();
+        for position in [known.start, known.end.saturating_sub(1), known.end, u64::MAX] {
+            rendition.describe(position);
+            let Some(segment) = rendition.segment(position) else { continue };
+            manifest.is_secret(&segment.url, &ignore);
+            let offset = segment.range.map_or(0, |range| range.start);
+            if let Some(found) = rendition.locate(&segment.url, offset, &ignore) {
+                assert!(rendition.describe(found).is_some());
+            }
+        }
+    }
+}
+
+/// The first bytes of a media file.
+pub fn video(file: &[u8]) {
+    hearth_media::mp4::duration(file);
+}
