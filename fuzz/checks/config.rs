@@ -25,6 +25,18 @@ pub fn file(bytes: &[u8]) {
     }
 }
 
+/// A list of prefixes or a plan, which the ISP node's configuration names.
+pub fn named_file(bytes: &[u8]) {
+    scratch_file("named", bytes);
+    for keys in ["networks_file = 'named'", "[cluster]\nplan_file = 'named'"] {
+        let path = scratch_file("isp.toml", keys.as_bytes());
+        if let Err(error) = hearth_isp::config::Config::load(&path) {
+            let error = format!("{error:#}");
+            assert!(error.contains("/named"), "the file is not named in: {error}");
+        }
+    }
+}
+
 fn value(text: &str) {
     let _ = (text.parse::<IspAddress>(), text.parse::<ListenAddress>());
     let _ = (text.parse::<Size>().map(|size| size.to_string()), text.parse::<Span>());

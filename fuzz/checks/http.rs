@@ -3,6 +3,7 @@
 use std::sync::LazyLock;
 
 use hearth_policy::origin::OriginSpec;
+use hearth_policy::shard;
 use hearth_store::{Head, Record};
 use hearth_web::origin::{Origins, parse_base};
 use hearth_web::rules::freshness::{self, Defaults, Directives};
@@ -49,6 +50,8 @@ fn route(path: &str) {
     let url = target.urls().next().unwrap();
     assert!(url.as_str().starts_with(BASE), "{url} is outside the origin");
     assert!(target.key.starts_with(target.folder()) && !target.key.contains('#'));
+    shard::of_title(&target.key);
+    shard::of_rendition(&target.key);
     // The ISP node is asked for the local path, and must take it for the same object.
     assert_eq!(ORIGINS.route(None, &target.local_path()).unwrap().key, target.key);
     // What the origin is asked for must have this key and no other, or one object poisons another.

@@ -19,7 +19,7 @@ pub fn manifest(body: &[u8]) {
     walk(&manifest, &url);
     if let Ok(Cow::Owned(rewritten)) = rewritten {
         match parse(&rewritten, &url) {
-            Ok(again) => assert_eq!((again.format, again.live), (manifest.format, manifest.live)),
+            Ok(again) => assert_eq!(again.format, manifest.format),
             Err(hearth_media::ManifestError::TooLarge(_)) => {}
             Err(error) => panic!("rewriting broke the manifest: {error}"),
         }

@@ -15,6 +15,11 @@ pub fn message(body: &[u8]) {
     relay::<ToAgent>(&framed);
     relay::<SliceRequest>(&framed);
     relay::<Answer>(&framed);
+    if let Some(ToAgent::Site(site)) = receive(&framed) {
+        let site = site.bounded();
+        let (order, copies) = site.holders(site.hot.first().map_or(0, |hot| hot.0));
+        assert!(copies <= order.len() && order.len() == site.members.len());
+    }
 }
 
 fn receive<T: DeserializeOwned>(mut wire: &[u8]) -> Option<T> {

@@ -164,24 +164,31 @@ pub async fn damage_indexes(rounds: u32) {
     for daemon in [&mut site.isp, &mut site.agents[0]] {
         daemon.wait_for("store them", |status| status["cache"]["slices"] == 60).await.unwrap();
     }
-    let (ids, fetched) = (identities(&site).await, origin.total());
+    let ids = identities(&site).await;
+    // From here on each daemon runs alone, so it has nothing but its files to serve from.
+    drop(origin);
+    site.agents[0].stop().await.unwrap();
+    site.isp.stop().await.unwrap();
     for round in 0..rounds {
-        for daemon in [&mut site.agents[0], &mut site.isp] {
-            daemon.stop().await.unwrap();
+        for (daemon, id) in [&mut site.isp, &mut site.agents[0]].into_iter().zip(&ids) {
             let index = daemon.data_dir().join("cache/index");
             match round % 4 {
                 0 => damage_one_under(&index, &mut random),
                 _ => damage(&index.join("db"), &mut random),
             }
+            daemon.start().await.unwrap();
+            assert_eq!(daemon.status().await.unwrap()["peer_id"], **id);
+            for path in &paths {
+                // Some damage shows only when it is read, and is mended when the disk is next tried.
+                let url = daemon.url(&format!("/v/demo{path}"));
+                let served = async || {
+                    let reply = get(&url).await;
+                    assert!(reply.status != 200 || reply.body == body_of(path), "wrong bytes");
+                    reply.status == 200
+                };
+                eventually(&format!("{path} is served in round {round}"), served).await;
+            }
+            daemon.stop().await.unwrap();
         }
-        site.isp.start().await.unwrap();
-        site.agents[0].start().await.unwrap();
-        assert_eq!(identities(&site).await, ids, "round {round}");
-        for path in &paths {
-            fetch_from(&site.agents[0], path).await;
-            fetch_from(&site.isp, path).await;
-        }
-        assert_eq!(count(&site.agents[0], "bytes.local").await, 60 * 2000, "round {round}");
-        assert_eq!(origin.total(), fetched, "round {round}");
     }
 }

@@ -13,3 +13,8 @@ fn the_key_names_what_the_origin_is_asked_for() {
         fuzz::http::exchange(target.as_bytes());
     }
 }
+
+#[test]
+fn a_variant_with_control_characters_after_its_host_leaves_a_playlist() {
+    fuzz::media::manifest(b"#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1\nhttps://cdn.example\x1d/vod/a");
+}

@@ -59,6 +59,7 @@ targets! {
     files: fuzz::files::stored,
     hls: fuzz::media::manifest,
     http: fuzz::http::exchange,
+    lists: fuzz::config::named_file,
     log: fuzz::lab::log,
     topology: fuzz::lab::topology,
     video: fuzz::media::video,
