@@ -43,6 +43,8 @@ fn the_order_of_use_survives_a_restart() {
     store.touch(a);
     store.save();
     drop(store);
+    // sled's threads may hold its lock a moment longer, and a locked index would be rebuilt.
+    fs::File::open(root.path().join("index/db")).unwrap().lock().unwrap();
 
     let store = open(root.path());
     let (changes, seen) = mpsc::channel();

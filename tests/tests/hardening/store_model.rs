@@ -67,6 +67,16 @@ fn open(root: &Path) -> Store {
         .unwrap()
 }
 
+/// Closes it, and waits out sled's threads and children being forked, which hold its locks a moment longer.
+fn close(store: Store, root: &Path) {
+    store.save();
+    drop(store);
+    for name in ["lock", "index/db"] {
+        let file = std::fs::File::open(root.join(name)).unwrap();
+        file.lock().and_then(|()| file.unlock()).unwrap();
+    }
+}
+
 fn read(store: &Store, slice: Slice) -> Option<bytes::Bytes> {
     let id = store.slice_id(slice.name(), slice.version)?;
     store.read(&store.open_slice(id)?, 0..3)
@@ -124,8 +134,7 @@ proptest! {
                 }
                 Step::Tidy => store.tidy(|_| false),
                 Step::Restart => {
-                    store.save();
-                    drop(store);
+                    close(store, root);
                     store = open(root);
                 }
             }
