@@ -2,7 +2,8 @@
 
 use std::borrow::Cow;
 
-use hearth_media::{Manifest, Mount, parse, rewrite, rewrite_redirected, sniff};
+use hearth_media::stand_in::{Clip, Init, Mould, OPENING_BYTES};
+use hearth_media::{Manifest, Mount, Picture, parse, rewrite, rewrite_redirected, sniff};
 use url::Url;
 
 const MEDIA_PLAYLIST: &[u8] = b"#EXTM3U\n#EXT-X-DEFINE:IMPORT=\"p\"\n#EXTINF:2,\n{$p}/a.ts\n";
@@ -47,7 +48,23 @@ fn walk(manifest: &Manifest, url: &Url) {
     }
 }
 
-/// The first bytes of a media file.
+/// MPEG-TS, or MP4 with its init segment. It is taken apart, and made to stand in for itself.
 pub fn video(file: &[u8]) {
     hearth_media::mp4::duration(file);
+    let first_fragment = file.windows(8).position(|header| header.ends_with(b"moof"));
+    let (init, segment) = file.split_at(first_fragment.unwrap_or(0));
+    let init = Init::read(init).ok();
+    let Ok(clip) = Clip::read(segment, init.as_ref()) else { return };
+    let picture = Picture { size: Some((32, 32)), ..Picture::default() };
+    let from_init = init.and_then(|init| Mould::from_init(&clip, &init).ok());
+    let others = [Mould::from_sample(&clip, &clip), Mould::from_manifest(&clip, picture)];
+    for mould in others.into_iter().flatten().chain(from_init) {
+        let opening = &segment[..segment.len().min(OPENING_BYTES)];
+        let fit = mould.fit(&clip, opening, segment.len() as u64).unwrap_or_default();
+        let _ = mould.recipe(&clip, 40_000);
+        if let Ok(stand_in) = mould.cast(&clip, &clip.video(), fit) {
+            let again = Clip::read(&stand_in, mould.init()).unwrap();
+            assert_eq!(again.frame_count(), clip.frame_count());
+        }
+    }
 }
