@@ -3,6 +3,7 @@
 //! All of it is soft state, which the agents rebuild after a restart, and none of it does I/O.
 
 mod demand;
+mod holders;
 mod registry;
 mod swarms;
 

@@ -1,5 +1,6 @@
 //! Who holds what, how much uplink each has free, and so who serves a request.
 
+use std::collections::BTreeMap;
 use std::hash::Hash;
 use std::net::IpAddr;
 
@@ -10,7 +11,8 @@ use hearth_policy::spread::Advice;
 use hearth_policy::units::Rate;
 use hearth_policy::{Moment, Policy, Theta};
 
-use crate::demand::{Demand, Unheld};
+use crate::demand::Unheld;
+use crate::holders::{Holder, Shares, Slot, Table};
 
 /// A look-up weighs this many holders, in rotation, so its cost does not grow with the swarm.
 const HOLDERS_WEIGHED: usize = 64;
@@ -46,20 +48,13 @@ pub struct Want<'a, A> {
 }
 
 #[derive(Debug)]
-struct Agent<A, C> {
+struct Agent<A> {
     address: IpAddr,
     reachable: bool,
     uplink: Rate,
     downloaders: Vec<A>,
-    holdings: StableMap<C, ()>,
-}
-
-#[derive(Debug)]
-struct Swarm<A> {
-    /// For a holder that is still downloading, its place in the order of such downloads.
-    holders: StableMap<A, Option<u64>>,
-    rotation: usize,
-    demand: Demand,
+    /// Its place among the holders of each swarm. There are millions of these, so they are small.
+    holdings: BTreeMap<Slot, u32>,
 }
 
 /// The registry of agents `A` and content `C`.
@@ -67,10 +62,10 @@ struct Swarm<A> {
 pub struct Tracker<A, C> {
     /// May be changed at any time.
     pub rules: Rules,
-    agents: StableMap<A, Agent<A, C>>,
-    swarms: StableMap<C, Swarm<A>>,
+    agents: StableMap<A, Agent<A>>,
+    swarms: Table<A, C>,
+    shares: Shares,
     unheld: Unheld<C>,
-    downloads_begun: u64,
     /// The sum of the sharing agents' uplinks in bit/s, and their number.
     sharing: (u128, u64),
 }
@@ -84,7 +79,7 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
             agents,
             swarms,
             unheld: Unheld::default(),
-            downloads_begun: 0,
+            shares: Shares::default(),
             sharing: (0, 0),
         }
     }
@@ -102,10 +97,10 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
     /// Forgets an agent and all that it held.
     pub fn leave(&mut self, id: A) {
         self.set_uplink(id, Rate::ZERO);
-        for (content, ()) in
-            self.agents.swap_remove(&id).into_iter().flat_map(|agent| agent.holdings)
-        {
-            self.drop_holder(id, content);
+        let Some(agent) = self.agents.swap_remove(&id) else { return };
+        self.shares.give_back(agent.address, agent.holdings.len());
+        for (slot, at) in agent.holdings {
+            self.drop_holder(slot, at);
         }
     }
 
@@ -153,25 +148,21 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
 
     /// Records that the agent holds all of `content`.
     pub fn announce(&mut self, id: A, content: C) {
-        if let Some(swarm) = self.hold(id, content) {
-            swarm.holders.insert(id, None);
-        }
+        self.hold(id, content, false);
     }
 
     /// Records that the agent has begun to download `content`, and shares what it has so far.
     pub fn announce_partial(&mut self, id: A, content: C) {
-        self.downloads_begun += 1;
-        let place = self.downloads_begun;
-        if let Some(swarm) = self.hold(id, content) {
-            swarm.holders.entry(id).or_insert(Some(place));
-        }
+        self.hold(id, content, true);
     }
 
     /// Records that the agent no longer holds `content`.
     pub fn withdraw(&mut self, id: A, content: C) {
-        if self.agents.get_mut(&id).and_then(|agent| agent.holdings.swap_remove(&content)).is_some()
+        if let Some((agent, slot)) = self.agents.get_mut(&id).zip(self.swarms.slot_of(&content))
+            && let Some(at) = agent.holdings.remove(&slot)
         {
-            self.drop_holder(id, content);
+            self.shares.give_back(agent.address, 1);
+            self.drop_holder(slot, at);
         }
     }
 
@@ -191,7 +182,7 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
     ) -> Choice<A> {
         let theta = self.rules.theta.for_bitrate(want.bitrate);
         let need = Need { theta, bitrate: want.bitrate, assisting: want.assisting };
-        let Some(swarm) = self.swarms.get_mut(&content) else {
+        let Some(slot) = self.swarms.slot_of(&content) else {
             if !want.repeat {
                 let mut demand = self.unheld.take(content);
                 demand.record(want.bytes, theta, now);
@@ -199,19 +190,21 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
             }
             return choose(self.rules.policy, need, Vec::new());
         };
+        let swarm = &mut self.swarms[slot];
         if !want.repeat {
             swarm.demand.record(want.bytes, theta, now);
         }
         let home = self.agents.get(&asker);
-        let own_place = swarm.holders.get(&asker).copied().flatten().unwrap_or(u64::MAX);
+        let own_place =
+            home.and_then(|home| swarm.holders[*home.holdings.get(&slot)? as usize].place);
         let count = swarm.holders.len();
         let weighed = count.min(HOLDERS_WEIGHED);
         let offers = (swarm.rotation..swarm.rotation + weighed).filter_map(|at| {
-            let (&peer, &place) = swarm.holders.get_index(at % count)?;
+            let Holder { agent: peer, place } = swarm.holders[at % count];
             let holder = self.agents.get(&peer)?;
             // Downloads feed only later ones, so that no two wait for each other.
             let usable = peer != asker
-                && place.is_none_or(|place| place < own_place)
+                && place.zip(own_place).is_none_or(|(theirs, own)| theirs < own)
                 && (holder.reachable || home.is_none_or(|home| home.reachable))
                 && !want.avoid.contains(&peer);
             let others = holder.downloaders.iter().filter(|other| **other != asker).count();
@@ -234,11 +227,12 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
 
     /// What `holder` needs to know to rate its copy of `content`; `None` if it has announced none.
     pub fn advise(&self, holder: A, content: C, now: Moment) -> Option<Advice> {
-        let swarm = self.swarms.get(&content)?;
+        let slot = self.swarms.slot_of(&content)?;
+        let swarm = &self.swarms[slot];
         let mean_uplink =
             Rate::from_bits_per_second((self.sharing.0 / u128::from(self.sharing.1.max(1))) as u64);
         Some(Advice {
-            place: swarm.holders.get_index_of(&holder)? as u32,
+            place: *self.agents.get(&holder)?.holdings.get(&slot)?,
             copies: swarm.holders.len() as u32,
             needed: swarm.demand.copies_needed(mean_uplink, now),
             demand: swarm.demand.per_hour(now),
@@ -247,7 +241,7 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
 
     /// How many agents hold or are downloading `content`.
     pub fn copies(&self, content: C) -> usize {
-        self.swarms.get(&content).map_or(0, |swarm| swarm.holders.len())
+        self.swarms.slot_of(&content).map_or(0, |slot| self.swarms[slot].holders.len())
     }
 
     /// How many agents have joined.
@@ -265,26 +259,33 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
         self.swarms.len()
     }
 
-    fn hold(&mut self, id: A, content: C) -> Option<&mut Swarm<A>> {
-        let holdings = &mut self.agents.get_mut(&id)?.holdings;
-        if holdings.len() >= MAX_HOLDINGS && !holdings.contains_key(&content) {
-            return None;
+    fn hold(&mut self, id: A, content: C, partial: bool) {
+        let Some(agent) = self.agents.get_mut(&id) else { return };
+        let slot = self.swarms.slot_of(&content);
+        if let Some((slot, at)) = slot.and_then(|slot| Some((slot, *agent.holdings.get(&slot)?))) {
+            self.swarms[slot].holders[at as usize].place.take_if(|_| !partial);
+        } else if agent.holdings.len() < MAX_HOLDINGS
+            && (slot.is_some() || self.swarms.has_room())
+            && self.shares.take(agent.address)
+        {
+            let slot = slot.unwrap_or_else(|| self.swarms.add(content, self.unheld.take(content)));
+            agent.holdings.insert(slot, self.swarms[slot].add(id, partial));
         }
-        holdings.insert(content, ());
-        let empty = || Swarm {
-            holders: StableMap::default(),
-            rotation: 0,
-            demand: self.unheld.take(content),
-        };
-        Some(self.swarms.entry(content).or_insert_with(empty))
     }
 
-    fn drop_holder(&mut self, id: A, content: C) {
-        let Some(swarm) = self.swarms.get_mut(&content) else { return };
-        swarm.holders.swap_remove(&id);
-        if swarm.holders.is_empty() {
-            self.unheld.keep(content, swarm.demand);
-            self.swarms.swap_remove(&content);
+    fn drop_holder(&mut self, slot: Slot, at: u32) {
+        let holders = &mut self.swarms[slot].holders;
+        holders.swap_remove(at as usize);
+        if let Some(moved) =
+            holders.get(at as usize).and_then(|moved| self.agents.get_mut(&moved.agent))
+        {
+            moved.holdings.insert(slot, at);
+        }
+        if holders.is_empty() {
+            let (content, demand) = self.swarms.remove(slot);
+            self.unheld.keep(content, demand);
+        } else if holders.len() < holders.capacity() / 4 {
+            holders.shrink_to(2 * holders.len());
         }
     }
 }
