@@ -20,7 +20,7 @@ use tokio::time::timeout;
 use tokio_util::compat::{Compat, FuturesAsyncReadCompatExt};
 use tokio_util::sync::CancellationToken;
 
-use crate::socket::{LastHeard, Socket};
+use crate::socket::{LastHeard, Outlet, SmallFrames, Socket};
 
 const NOISE: &str = "/noise";
 const YAMUX: &str = "/yamux/1.0.0";
@@ -64,6 +64,15 @@ impl Kind {
         match self {
             Self::Isp => 48,
             Self::Neighbours => 4,
+        }
+    }
+
+    /// The most that goes into one of noise's frames. Each link keeps several times as much.
+    fn frame(self) -> usize {
+        match self {
+            Self::Isp => 4000,
+            // A group, with yamux's header.
+            Self::Neighbours => (16 << 10) + 12,
         }
     }
 
@@ -120,7 +129,8 @@ impl Endpoint {
             if let Some(&source) = self.sources.iter().find(reaches) {
                 socket.bind((source, 0).into())?;
             }
-            let (socket, heard) = Socket::new(socket.connect(address).await?)?;
+            let socket = Socket::new(socket.connect(address).await?, kind.frame())?;
+            let ends = (socket.outlet.clone(), socket.heard.clone());
             let (_, plain) = dialer_select_proto(socket, [NOISE], Version::V1Lazy).await?;
             let (found, secure) = self
                 .noise
@@ -132,13 +142,7 @@ impl Endpoint {
                 return Err(io::Error::other(format!("it has the peer id {found}, not {peer}")));
             }
             let (_, secure) = dialer_select_proto(secure, [YAMUX], Version::V1).await?;
-            Ok(start(
-                yamux::Connection::new(secure, kind.yamux(), yamux::Mode::Client),
-                peer,
-                address,
-                kind,
-                heard,
-            ))
+            Ok(start(secure, yamux::Mode::Client, peer, address, kind, ends))
         })
         .await?
     }
@@ -147,18 +151,13 @@ impl Endpoint {
     pub async fn accept(&self, socket: TcpStream, kind: Kind) -> io::Result<(Link, Incoming)> {
         timeout(HANDSHAKE_TIMEOUT, async {
             let address = socket.peer_addr()?;
-            let (socket, heard) = Socket::new(socket)?;
+            let socket = Socket::new(socket, kind.frame())?;
+            let ends = (socket.outlet.clone(), socket.heard.clone());
             let (_, plain) = listener_select_proto(socket, [NOISE]).await?;
             let (peer, secure) =
                 self.noise.clone().upgrade_inbound(plain, NOISE).await.map_err(io::Error::other)?;
             let (_, secure) = listener_select_proto(secure, [YAMUX]).await?;
-            Ok(start(
-                yamux::Connection::new(secure, kind.yamux(), yamux::Mode::Server),
-                peer,
-                address,
-                kind,
-                heard,
-            ))
+            Ok(start(secure, yamux::Mode::Server, peer, address, kind, ends))
         })
         .await?
     }
@@ -188,7 +187,7 @@ impl Link {
             self.openings.send(opening).await.ok()?;
             let (_, stream) =
                 dialer_select_proto(opened.await.ok()?, [protocol], Version::V1Lazy).await.ok()?;
-            Some(Stream { inner: stream.compat(), _permit: Some(permit) })
+            Some(Stream { inner: stream.compat(), _permit: Some(permit), failed: None })
         };
         self.closed
             .run_until_cancelled(open)
@@ -231,14 +230,15 @@ impl Link {
 /// The streams that the other end opens.
 #[derive(Debug)]
 pub struct Incoming {
-    streams: mpsc::Receiver<yamux::Stream>,
+    /// Boxed, since a channel takes room for 32 at once.
+    streams: mpsc::Receiver<Box<yamux::Stream>>,
     _close_on_drop: tokio_util::sync::DropGuard,
 }
 
 impl Incoming {
     /// The next stream; `None` once the connection has ended.
     pub async fn next(&mut self) -> Option<Offered> {
-        self.streams.recv().await.map(Offered)
+        self.streams.recv().await.map(|stream| Offered(*stream))
     }
 }
 
@@ -251,20 +251,25 @@ impl Offered {
     pub async fn accept(self, protocols: &[Protocol]) -> io::Result<(Protocol, Stream)> {
         let (protocol, stream) =
             timeout(HANDSHAKE_TIMEOUT, listener_select_proto(self.0, protocols.to_vec())).await??;
-        Ok((protocol, Stream { inner: stream.compat(), _permit: None }))
+        Ok((protocol, Stream { inner: stream.compat(), _permit: None, failed: None }))
     }
 }
 
 fn start<T>(
-    mut connection: yamux::Connection<T>,
+    secure: T,
+    mode: yamux::Mode,
     peer: PeerId,
     address: SocketAddr,
     kind: Kind,
-    heard: Arc<LastHeard>,
+    (outlet, heard): (Arc<Outlet>, Arc<LastHeard>),
 ) -> (Link, Incoming)
 where
     T: Read + Write + Unpin + Send + 'static,
 {
+    let secure = SmallFrames::new(secure, kind.frame());
+    // Boxed, or the task would hold two copies of it.
+    let mut connection = Box::new(yamux::Connection::new(secure, kind.yamux(), mode));
+    outlet.drive();
     let (openings, mut to_open) = mpsc::channel::<Opening>(kind.streams());
     let (arrivals, streams) = mpsc::channel(2 * kind.streams() + 16);
     let mut waiting = None;
@@ -284,9 +289,13 @@ where
                 let _ = opening.send(stream);
                 continue;
             }
-            match std::task::ready!(connection.poll_next_inbound(context)) {
-                Some(Ok(stream)) => drop(arrivals.try_send(stream)),
-                _ => return Poll::Ready(()),
+            match connection.poll_next_inbound(context) {
+                Poll::Ready(Some(Ok(stream))) => drop(arrivals.try_send(Box::new(stream))),
+                Poll::Ready(_) => return Poll::Ready(()),
+                Poll::Pending => {
+                    let broken = matches!(outlet.poll_send(context), Poll::Ready(Err(_)));
+                    return if broken { Poll::Ready(()) } else { Poll::Pending };
+                }
             }
         }
     });
@@ -316,6 +325,20 @@ where
 pub struct Stream {
     inner: Compat<Negotiated<yamux::Stream>>,
     _permit: Option<OwnedSemaphorePermit>,
+    /// Why a read failed. multistream-select panics if it is used again after reading a refusal.
+    failed: Option<io::ErrorKind>,
+}
+
+impl Stream {
+    fn poll_with<T>(
+        &mut self,
+        poll: impl FnOnce(Pin<&mut Compat<Negotiated<yamux::Stream>>>) -> Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        match self.failed {
+            Some(kind) => Poll::Ready(Err(kind.into())),
+            None => poll(Pin::new(&mut self.inner)),
+        }
+    }
 }
 
 impl AsyncRead for Stream {
@@ -324,7 +347,9 @@ impl AsyncRead for Stream {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_read(context, buffer)
+        let read = std::task::ready!(self.poll_with(|inner| inner.poll_read(context, buffer)));
+        self.failed = read.as_ref().err().map(io::Error::kind);
+        Poll::Ready(read)
     }
 }
 
@@ -334,14 +359,14 @@ impl AsyncWrite for Stream {
         context: &mut Context,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.inner).poll_write(context, bytes)
+        self.poll_with(|inner| inner.poll_write(context, bytes))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_flush(context)
+        self.poll_with(|inner| inner.poll_flush(context))
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_shutdown(context)
+        self.poll_with(|inner| inner.poll_shutdown(context))
     }
 }
