@@ -18,7 +18,7 @@ use hearth_policy::{Eviction, Policy, Theta};
 use hearth_web::config::{HttpAddress, OneOrMany, Source};
 use hearth_web::daemon::LogLevel;
 use hearth_web::origin::parse_base;
-use hearth_web::server::TlsAcceptor;
+use hearth_web::server::{Limits, TlsAcceptor};
 use ipnet::IpNet;
 use serde::Deserialize;
 
@@ -39,6 +39,7 @@ pub(crate) struct File {
     pub admin: HttpAddress,
     pub admin_token: Option<String>,
     pub cache_size: Size,
+    pub memory_cache: Size,
     networks: Option<OneOrMany<Prefix>>,
     networks_file: Option<PathBuf>,
     pub theta: Theta,
@@ -49,6 +50,7 @@ pub(crate) struct File {
     pub default_bitrate: Rate,
     pub redirect: bool,
     pub max_agents: usize,
+    pub proxies: OneOrMany<Prefix>,
     pub threads: Option<usize>,
     pub log: LogLevel,
     cluster: Option<ClusterKeys>,
@@ -69,6 +71,7 @@ impl Default for File {
             admin: HttpAddress(loopback(9401)),
             admin_token: None,
             cache_size: Size(20 << 30),
+            memory_cache: Size(256 << 20),
             networks: None,
             networks_file: None,
             theta: Theta::default(),
@@ -79,12 +82,21 @@ impl Default for File {
             default_bitrate: Rate::from_bits_per_second(2_000_000),
             redirect: false,
             max_agents: 20_000,
+            proxies: OneOrMany::default(),
             threads: None,
             log: LogLevel::default(),
             cluster: None,
             transcoding: transcode::Keys::default(),
             origins: BTreeMap::new(),
         }
+    }
+}
+
+impl File {
+    /// The limits of a port for this many connections.
+    pub fn limits(&self, connections: usize) -> Limits {
+        let proxies = Networks(self.proxies.0.iter().map(|prefix| prefix.0).collect());
+        Limits { proxies, ..connections.into() }
     }
 }
 

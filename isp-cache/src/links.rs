@@ -7,8 +7,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use hearth_overlay::frame;
-use hearth_overlay::link::{Incoming, Kind, Link, Offered, Protocol};
+use hearth_overlay::link::{Incoming, Kind, Link, Offered, Protocol, Stream};
 use hearth_overlay::message::ToAgent;
+use hearth_policy::networks::Networks;
 use hearth_web::server::{self, Client, Door};
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
@@ -36,6 +37,11 @@ const REFUSALS: usize = 8;
 /// A link with no session or transfer for this long is closed.
 const SESSION_PATIENCE: Duration = Duration::from_secs(10);
 
+const FULL: &str = "the ISP node has `max_agents` already";
+
+/// How long a refused router has to read why.
+const REFUSAL_PATIENCE: Duration = Duration::from_secs(3);
+
 /// What all the overlay's ports share.
 struct Entrance {
     node: Arc<Node>,
@@ -44,6 +50,7 @@ struct Entrance {
     /// Each address's turns at a handshake. Every connection from there holds a clone.
     addresses: Mutex<HashMap<IpAddr, Arc<Semaphore>>>,
     exchanges: Arc<Door>,
+    proxies: Networks,
 }
 
 /// One connection's share of the limits.
@@ -61,12 +68,13 @@ impl Entrance {
             return Err("this router's address is outside the ISP node's `networks`");
         }
         let slot = self.links.clone().try_acquire_owned();
-        let slot = slot.map_err(|_| "the ISP node has `max_agents` already")?;
+        let slot = slot.map_err(|_| FULL)?;
         let mut addresses = self.addresses.lock();
         let turns = addresses
             .entry(client.household())
             .or_insert_with(|| Semaphore::new(HANDSHAKES_AN_ADDRESS).into());
-        if Arc::strong_count(turns) > LINKS_AN_ADDRESS && !client.is_this_machine() {
+        let speaks_for_many = client.is_this_machine() || self.proxies.contains(ip);
+        if Arc::strong_count(turns) > LINKS_AN_ADDRESS && !speaks_for_many {
             return Err("the ISP node has too many links from this router's address");
         }
         Ok(Admitted { entrance: self.clone(), client, turns: Some(turns.clone()), _slot: slot })
@@ -96,12 +104,18 @@ impl Drop for Admitted {
 }
 
 pub(crate) fn accept_agents(node: &Arc<Node>, listeners: Vec<TcpListener>) {
+    // In a cluster, other nodes and their agents open links too, which hold no session.
+    let agents = node.config().file.max_agents;
+    let links =
+        if node.cluster.is_some() { agents.saturating_mul(4).saturating_add(4096) } else { agents };
+    let limits = node.config().file.limits(EXCHANGES);
     let entrance = Arc::new(Entrance {
         node: node.clone(),
-        links: Semaphore::new(node.config().file.max_agents.min(Semaphore::MAX_PERMITS)).into(),
+        links: Semaphore::new(links.min(Semaphore::MAX_PERMITS)).into(),
         handshakes: Semaphore::new(HANDSHAKES),
         addresses: Mutex::default(),
-        exchanges: Door::new(EXCHANGES),
+        exchanges: Door::new(limits.clone()),
+        proxies: limits.proxies,
     });
     let refusals = Arc::new(Semaphore::new(REFUSALS));
     for listener in listeners {
@@ -118,7 +132,7 @@ pub(crate) fn accept_agents(node: &Arc<Node>, listeners: Vec<TcpListener>) {
                         tokio::spawn(async move {
                             tracing::debug!(%address, reason, "refused an agent");
                             let told = refuse(&node, socket, reason);
-                            let _ = timeout(Duration::from_secs(3), told).await;
+                            let _ = timeout(REFUSAL_PATIENCE, told).await;
                             drop(slot);
                         });
                     }
@@ -131,7 +145,18 @@ pub(crate) fn accept_agents(node: &Arc<Node>, listeners: Vec<TcpListener>) {
 /// Tells a router why it is not admitted, so that its owner can be told.
 async fn refuse(node: &Node, socket: TcpStream, reason: &str) -> Option<()> {
     let (link, mut incoming) = node.endpoint.accept(socket, Kind::Neighbours).await.ok()?;
-    let (_, mut control) = incoming.next().await?.accept(&[Protocol::Control]).await.ok()?;
+    let (_, control) = incoming.next().await?.accept(&[Protocol::Control]).await.ok()?;
+    refuse_session(&link, control, reason).await
+}
+
+fn has_room_for(node: &Node, link: &Link) -> bool {
+    let (most, roster) = (node.config().file.max_agents, node.roster.lock());
+    node.cluster.is_none()
+        || roster.tracker.agent_count() < most
+        || roster.by_peer(&link.peer).is_some()
+}
+
+async fn refuse_session(link: &Link, mut control: Stream, reason: &str) -> Option<()> {
     frame::send(&mut control, &ToAgent::Refused { reason: reason.to_owned() }).await.ok()?;
     link.closed().await;
     Some(())
@@ -175,7 +200,11 @@ async fn serve_stream(
         // One session a link, so that an agent's share of memory is bounded by its link's.
         let inside = node.config().settings.networks.contains(link.address.ip());
         if inside && !in_session.swap(true, Relaxed) {
-            crate::session::serve(&node, &link, stream).await;
+            if has_room_for(&node, &link) {
+                crate::session::serve(&node, &link, stream).await;
+            } else {
+                let _ = timeout(REFUSAL_PATIENCE, refuse_session(&link, stream, FULL)).await;
+            }
             in_session.store(false, Relaxed);
         }
         return;

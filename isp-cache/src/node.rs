@@ -79,6 +79,7 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
         index_cache: INDEX_CACHE,
     });
     let store = store.with_context(|| format!("cannot open the cache in {}", root.display()))?;
+    store.keep_in_memory(file.memory_cache.0);
     let origins = OriginClient::default();
     let to_origins = Arc::new(origins.clone());
     let cluster =
@@ -114,7 +115,7 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
     }
     crate::links::accept_agents(&node, overlay);
     let shared = node.clone();
-    players.serve(&node.tasks, PLAYER_CONNECTIONS, move |request, client| {
+    players.serve(&node.tasks, file.limits(PLAYER_CONNECTIONS), move |request, client| {
         shared.clone().answer_player(request, client)
     });
     let shared = node.clone();
@@ -178,14 +179,14 @@ impl Node {
                 file.http,
                 file.https,
                 file.admin,
-                file.cache_size,
+                (file.cache_size, file.memory_cache, config.file.limits(0).proxies),
                 file.threads,
                 file.log,
             )
         };
         if fixed(&old) != fixed(&new) {
             tracing::warn!(
-                "addresses, data_dir, cache_size, threads and log change only with a restart"
+                "addresses, data_dir, cache_size, memory_cache, proxies, threads and log change only with a restart"
             );
         }
         // The admin port stays where it is, so it must not lose the token that guards it there.

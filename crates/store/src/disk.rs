@@ -1,5 +1,6 @@
 //! The cache folder: locking it, and bringing its index into line with its files.
 
+use std::cmp::Reverse;
 use std::fs::{self, File, TryLockError};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
@@ -7,9 +8,11 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
 use hearth_policy::shelf::Shelf;
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 
 use crate::index::{FileEntry, Index};
-use crate::{FORMAT_VERSION, OpenError, SliceFile, SliceId, StoreConfig};
+use crate::slice_file::Layout;
+use crate::{FORMAT_VERSION, OpenError, SliceId, StoreConfig};
 
 /// What a file costs beyond its blocks: its folder entry and its part of the index.
 const FILE_OVERHEAD: u64 = 1 << 10;
@@ -35,6 +38,11 @@ pub(crate) fn is_formatted(root: &Path) -> bool {
     root.join("FORMAT").exists()
 }
 
+/// Has the index rebuilt when the folder is next opened.
+pub(crate) fn distrust_index(root: &Path) {
+    let _ = File::create(root.join("opening"));
+}
+
 impl Folder {
     pub fn open(root: &Path) -> Result<Self, OpenError> {
         // The files' names and headers tell what the household watched.
@@ -57,8 +65,18 @@ impl Folder {
     }
 
     pub fn path_of(&self, id: SliceId) -> PathBuf {
-        let name = id.to_string();
-        self.root.join("slices").join(&name[..1]).join(name)
+        let name = blake3::Hash::from(id.0).to_hex();
+        let mut path = PathBuf::with_capacity(self.root.as_os_str().len() + 80);
+        path.extend([&self.root, Path::new("slices"), name[..1].as_ref(), name.as_str().as_ref()]);
+        path
+    }
+
+    /// Opens a slice's file if the kernel can do so without the disk, as Linux can from 5.12 on.
+    pub fn open_at_once(&self, id: SliceId) -> Option<File> {
+        let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOATIME | OFlags::NONBLOCK;
+        openat2(CWD, self.path_of(id), flags, Mode::empty(), ResolveFlags::CACHED)
+            .ok()
+            .map(File::from)
     }
 
     /// Writes a slice's file whole or not at all. One write at a time.
@@ -115,11 +133,15 @@ impl Folder {
             (*used, *size) = (last_use, self.adopt(&index, *id, last_use)?);
         }
         files.retain(|file| file.2 > 0);
-        files.sort_unstable_by_key(|file| file.1);
+        files.sort_unstable_by_key(|file| Reverse(file.1));
 
         let held = files.iter().map(|file| u64::from(file.2)).sum();
         let mut shelf = Shelf::new(config.capacity.min(self.room(held)?));
-        for (id, _, size) in files {
+        while let Some((id, _, size)) = files.pop() {
+            // The list gives its memory back as the shelf takes more.
+            if files.len().is_multiple_of(8192) {
+                files.shrink_to_fit();
+            }
             for evicted in shelf.insert(id, size.into()) {
                 let _ = fs::remove_file(self.path_of(evicted));
                 index.remove_file(evicted)?;
@@ -144,7 +166,7 @@ impl Folder {
 
     /// Indexes a file from its own description and returns its size, or removes it and returns 0.
     fn adopt(&self, index: &Index, id: SliceId, used: u64) -> io::Result<u32> {
-        let Ok((file, description)) = SliceFile::open(&self.path_of(id), id) else {
+        let Ok((_, layout, description)) = Layout::open(&self.path_of(id), id) else {
             let _ = fs::remove_file(self.path_of(id));
             return Ok(0);
         };
@@ -160,13 +182,13 @@ impl Folder {
             return Ok(0);
         }
         index.put_link(description.name(), record.head.version, id)?;
-        let size = size_on_disk(file.file_length());
+        let size = size_on_disk(layout.file_length());
         index.put_file(id, FileEntry { used, size, start_ms: description.start_ms() })?;
         Ok(size)
     }
 
     /// The most that the cache can hold and still leave the disk some room.
-    fn room(&self, held: u64) -> io::Result<u64> {
+    pub fn room(&self, held: u64) -> io::Result<u64> {
         let disk = rustix::fs::statvfs(&self.root)?;
         if disk.f_blocks == 0 {
             return Ok(u64::MAX);

@@ -6,10 +6,15 @@
 //! | `o`, the key's hash, slice number | version, slice id |
 //! | `f`, slice id | last use, size on disk and start in the title, in CBOR |
 
+mod front;
+mod pages;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 
+use front::Front;
+use pages::Pages;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -35,7 +40,7 @@ pub(crate) struct ObjectEntries {
 }
 
 pub(crate) enum Index {
-    Disk(sled::Db),
+    Disk(Pages, Mutex<Front>),
     /// Stands in while there is no disk, so that hashes and freshness are still known.
     Memory {
         entries: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
@@ -49,15 +54,12 @@ impl Index {
     }
 
     pub fn on_disk(path: &Path, cache_bytes: u64) -> io::Result<Self> {
-        // sled's own flusher would sync on every tick, also when idle.
-        let config =
-            sled::Config::new().path(path).cache_capacity(cache_bytes).flush_every_ms(None);
-        Ok(Self::Disk(config.segment_size(64 << 10).open()?))
+        Ok(Self::Disk(Pages::open(path, cache_bytes)?, Front::new(cache_bytes).into()))
     }
 
     pub fn flush(&self) -> io::Result<()> {
         match self {
-            Self::Disk(db) => Ok(db.flush().map(drop)?),
+            Self::Disk(db, _) => db.flush(),
             Self::Memory { .. } => Ok(()),
         }
     }
@@ -159,7 +161,10 @@ impl Index {
 
     pub fn remove(&self, key: &[u8]) -> io::Result<()> {
         match self {
-            Self::Disk(db) => drop(db.remove(key)?),
+            Self::Disk(db, front) => {
+                db.remove(key)?;
+                front.lock().changed(key);
+            }
             Self::Memory { entries, .. } => drop(entries.lock().remove(key)),
         }
         Ok(())
@@ -167,14 +172,18 @@ impl Index {
 
     fn get(&self, key: &[u8]) -> io::Result<Option<Vec<u8>>> {
         Ok(match self {
-            Self::Disk(db) => db.get(key)?.map(|value| value.to_vec()),
+            Self::Disk(db, _) => db.get(key)?,
             Self::Memory { entries, .. } => entries.lock().get(key).cloned(),
         })
     }
 
     fn put(&self, key: Vec<u8>, value: Vec<u8>) -> io::Result<Option<Vec<u8>>> {
         Ok(match self {
-            Self::Disk(db) => db.insert(key, value)?.map(|old| old.to_vec()),
+            Self::Disk(db, front) => {
+                let old = db.insert(&key, value)?;
+                front.lock().changed(&key);
+                old
+            }
             Self::Memory { entries, most } => {
                 let mut entries = entries.lock();
                 if entries.len() >= *most && !entries.contains_key(&key) {
@@ -193,10 +202,7 @@ impl Index {
 
     fn from(&self, start: Vec<u8>) -> Box<dyn Iterator<Item = io::Result<Pair>> + '_> {
         match self {
-            Self::Disk(db) => Box::new(db.range(start..).map(|pair| {
-                let (key, value) = pair?;
-                Ok((key.to_vec(), value.to_vec()))
-            })),
+            Self::Disk(db, _) => Box::new(db.starting_at(start)),
             Self::Memory { entries, .. } => {
                 let next = |start: Vec<u8>| {
                     entries.lock().range(start..).next().map(|(k, v)| (k.clone(), v.clone()))

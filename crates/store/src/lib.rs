@@ -6,15 +6,19 @@
 //!
 //! Calls that touch the disk block. Daemons make them off the runtime.
 
+mod buffers;
 mod disk;
 mod hash;
 mod head;
+mod hot;
 mod index;
 mod purge;
+mod recent;
 mod slice_file;
 pub mod state_file;
 mod store;
 
+pub use buffers::READ_BYTES;
 pub use hash::{GroupHashes, SliceId, SliceName};
 pub use head::{Head, Label, Record};
 pub use purge::{Purge, Scope};

@@ -1,26 +1,30 @@
 //! The store: slices within a capacity, which carries on without its disk.
 
+mod reading;
+
 use std::collections::HashSet;
 use std::io;
-use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
 use hearth_policy::shelf::{Shelf, Worth};
 use hearth_policy::units::Size;
 use parking_lot::Mutex;
 
-use crate::disk::{Folder, is_formatted, size_on_disk};
+use crate::disk::{Folder, distrust_index, is_formatted, size_on_disk};
+use crate::hot::Hot;
 use crate::index::{FileEntry, Index, ObjectEntries};
-use crate::slice_file::Description;
-use crate::{GroupHashes, OpenError, Record, SliceFile, SliceId, SliceName};
+use crate::slice_file::{Description, Layout};
+use crate::{GroupHashes, OpenError, Record, SliceId, SliceName};
 
 /// Uses waiting to be saved; past this the order of use is kept in memory only.
 const MAX_UNSAVED_USES: usize = 16_384;
+
+/// While hits keep coming, their order is saved only this often: each costs a write to the index.
+const SAVE_USES_EVERY: Duration = Duration::from_secs(60);
 
 /// Objects that one round of upkeep examines, beyond two for each write since the last.
 const SWEEP_OBJECTS: u64 = 256;
@@ -85,6 +89,8 @@ struct State {
     backing: Arc<Backing>,
     shelf: Shelf<SliceId>,
     unsaved_uses: HashSet<SliceId>,
+    uses_saved: Instant,
+    used_since_upkeep: bool,
     health: Health,
     last_attempt: Instant,
     /// Whether the present outage has been logged. It ends when a slice is stored again.
@@ -100,6 +106,7 @@ pub struct Store {
     state: Mutex<State>,
     /// Orders changes to the files and the index. Never taken by the calls that do not block.
     writing: Mutex<()>,
+    hot: OnceLock<Mutex<Hot>>,
     watcher: OnceLock<Box<dyn Fn(Change) + Send + Sync>>,
     uses: AtomicU64,
     unflushed: AtomicU64,
@@ -113,15 +120,25 @@ impl Store {
             backing: diskless(&config),
             shelf: Shelf::new(0),
             unsaved_uses: HashSet::new(),
+            uses_saved: Instant::now(),
+            used_since_upkeep: false,
             health: Health::Off,
             last_attempt: Instant::now(),
             reported: false,
             device: None,
             sweep_cursor: Vec::new(),
         };
-        let (writing, watcher, uses, unflushed, damaged) = Default::default();
-        let store =
-            Self { config, state: Mutex::new(state), writing, watcher, uses, unflushed, damaged };
+        let (writing, hot, watcher, uses, unflushed, damaged) = Default::default();
+        let store = Self {
+            config,
+            state: Mutex::new(state),
+            writing,
+            hot,
+            watcher,
+            uses,
+            unflushed,
+            damaged,
+        };
         if store.config.capacity > 0 {
             match store.attach() {
                 Err(OpenError::Io(error)) => store.detach(&error),
@@ -154,6 +171,7 @@ impl Store {
     /// Records that a slice was used. Does not block.
     pub fn touch(&self, id: SliceId) {
         let mut state = self.state.lock();
+        state.used_since_upkeep = true;
         if state.shelf.touch(&id) && state.unsaved_uses.len() < MAX_UNSAVED_USES {
             state.unsaved_uses.insert(id);
         }
@@ -174,12 +192,12 @@ impl Store {
 
     /// The latest record of an object.
     pub fn record(&self, key: &str) -> Option<Record> {
-        self.attempt(|backing| backing.index.record(key))?
+        self.shared_record(key).map(Arc::unwrap_or_clone)
     }
 
     /// The id of a slice of `version`. It outlives the slice's file until [`Self::tidy`] drops it.
     pub fn slice_id(&self, name: SliceName, version: u64) -> Option<SliceId> {
-        let (linked, id) = self.attempt(|backing| backing.index.link(name))??;
+        let (linked, id) = self.attempt(|backing| backing.index.recent_link(name))??;
         (linked == version).then_some(id)
     }
 
@@ -238,21 +256,6 @@ impl Store {
         stored == Some(true)
     }
 
-    /// Opens a held slice. One that is damaged or has vanished is discarded.
-    pub fn open_slice(&self, id: SliceId) -> Option<SliceFile> {
-        let backing = self.state.lock().backing.clone();
-        let path = backing.folder.as_ref().filter(|_| self.contains(id))?.path_of(id);
-        SliceFile::open(&path, id)
-            .inspect_err(|error| self.discard(id, error))
-            .ok()
-            .map(|(file, _)| file)
-    }
-
-    /// Reads and verifies `groups` of a slice. One that fails is discarded.
-    pub fn read(&self, file: &SliceFile, groups: Range<u32>) -> Option<Bytes> {
-        file.read(groups).inspect_err(|error| self.discard(file.id(), error)).ok()
-    }
-
     /// Removes an object: its record, ids and slices.
     pub fn remove(&self, key: &str) {
         self.change(|backing| match backing.index.object(key)? {
@@ -293,7 +296,7 @@ impl Store {
     /// The key and record under which a held slice was stored.
     pub fn object_of(&self, id: SliceId) -> Option<(String, Record)> {
         let backing = self.state.lock().backing.clone();
-        let (_, description) = SliceFile::open(&backing.folder.as_ref()?.path_of(id), id).ok()?;
+        let (.., description) = Layout::open(&backing.folder.as_ref()?.path_of(id), id).ok()?;
         Some((description.key, description.record))
     }
 
@@ -301,16 +304,25 @@ impl Store {
     /// them, and tries a failed disk again. It writes nothing while nothing has changed.
     pub fn tidy(&self, remember: impl Fn(SliceId) -> bool) {
         self.retry_disk();
+        self.regain_room();
         let writes = self.unflushed.load(Relaxed);
         if writes > 0 {
             self.sweep(SWEEP_OBJECTS + 2 * writes, remember);
         }
-        self.save();
+        let mut state = self.state.lock();
+        let busy = std::mem::take(&mut state.used_since_upkeep)
+            && state.uses_saved.elapsed() < SAVE_USES_EVERY;
+        drop(state);
+        if busy { self.flush() } else { self.save() }
     }
 
     /// Saves the order of use and the index.
     pub fn save(&self) {
-        let used = std::mem::take(&mut self.state.lock().unsaved_uses);
+        let used = {
+            let mut state = self.state.lock();
+            state.uses_saved = Instant::now();
+            std::mem::take(&mut state.unsaved_uses)
+        };
         for id in used {
             self.change(|backing| match backing.index.file(id)? {
                 Some(entry) => backing
@@ -319,6 +331,10 @@ impl Store {
                 None => Ok(()),
             });
         }
+        self.flush();
+    }
+
+    fn flush(&self) {
         if self.unflushed.swap(0, Relaxed) > 0 {
             self.attempt(|backing| backing.index.flush());
         }
@@ -374,6 +390,7 @@ impl Store {
     fn delete(&self, backing: &Backing, id: SliceId) -> io::Result<()> {
         let Some(folder) = &backing.folder else { return Ok(()) };
         self.state.lock().shelf.remove(&id);
+        self.hot.get().inspect(|hot| hot.lock().forget(id));
         self.tell(Change::Removed(id));
         match std::fs::remove_file(folder.path_of(id)) {
             Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
@@ -435,6 +452,10 @@ impl Store {
     }
 
     fn detach(&self, error: &io::Error) {
+        // Damage that opening did not come across. Opened as it is, the index would fail again.
+        if error.kind() == io::ErrorKind::InvalidData {
+            distrust_index(&self.config.root);
+        }
         let mut state = self.state.lock();
         if !std::mem::replace(&mut state.reported, true) {
             let folder = self.config.root.display();
@@ -447,6 +468,21 @@ impl Store {
         drop(state);
         drop(old);
         self.tell(Change::Reset);
+    }
+
+    /// Raises a capacity that was cut to the disk's room, once others have freed some.
+    fn regain_room(&self) {
+        let backing = self.state.lock().backing.clone();
+        let cut = self.state.lock().shelf.capacity() < self.config.capacity;
+        let Some(folder) = backing.folder.as_ref().filter(|_| cut) else { return };
+        // No write may fall between counting what is held and what is free.
+        let _writing = self.writing.lock();
+        let held = self.state.lock().shelf.used();
+        let room = folder.room(held).unwrap_or(0).min(self.config.capacity);
+        let mut state = self.state.lock();
+        if Arc::ptr_eq(&backing, &state.backing) {
+            state.shelf.grow_to(room);
+        }
     }
 
     fn retry_disk(&self) {

@@ -1,10 +1,12 @@
 //! Store calls off the runtime, such that a slow or hung disk costs caching and never playback.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use hearth_store::Store;
+use bytes::Bytes;
+use hearth_store::{Record, SliceFile, SliceId, SliceName, Store};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
@@ -39,12 +41,48 @@ impl Disk {
         self.overdue.load(Relaxed) > 0
     }
 
+    /// The latest record of an object.
+    pub async fn record(&self, key: &str) -> Option<Arc<Record>> {
+        if let Some(known) = self.store.record_at_once(key) {
+            return known;
+        }
+        let key = key.to_owned();
+        self.read(move |store| store.shared_record(&key)).await?
+    }
+
+    /// The id of a slice of `version`.
+    pub async fn slice_id(&self, name: SliceName<'_>, version: u64) -> Option<SliceId> {
+        if let Some(known) = self.store.slice_id_at_once(name, version) {
+            return known;
+        }
+        let (key, index) = (name.key.to_owned(), name.index);
+        self.read(move |store| store.slice_id(SliceName { key: &key, index }, version)).await?
+    }
+
+    pub async fn open_slice(&self, id: SliceId) -> Option<Arc<SliceFile>> {
+        match self.store.open_slice_at_once(id) {
+            None => self.read(move |store| store.open_slice(id)).await?,
+            file => file,
+        }
+        .map(Arc::new)
+    }
+
+    /// The verified bytes of `groups`.
+    pub async fn read_groups(&self, file: &Arc<SliceFile>, groups: Range<u32>) -> Option<Bytes> {
+        if let Some(bytes) = self.store.read_at_once(file, groups.clone()) {
+            return Some(bytes);
+        }
+        let file = file.clone();
+        self.read(move |store| store.read(&file, groups)).await?
+    }
+
     /// The outcome of `work`, which only reads; `None` if the disk is too slow for it.
     pub async fn read<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Store) -> T + Send + 'static,
     ) -> Option<T> {
-        self.run(&self.reads, work).await
+        // Boxed, so that hits which never come here do not carry room for its timers.
+        Box::pin(self.run(&self.reads, work)).await
     }
 
     /// The same for work that writes.
@@ -52,7 +90,7 @@ impl Disk {
         &self,
         work: impl FnOnce(&Store) -> T + Send + 'static,
     ) -> Option<T> {
-        self.run(&self.writes, work).await
+        Box::pin(self.run(&self.writes, work)).await
     }
 
     async fn run<T: Send + 'static>(

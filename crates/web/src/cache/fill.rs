@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hearth_policy::{GROUP_BYTES, SLICE_BYTES};
-use hearth_store::{GroupHashes, SliceId};
+use hearth_store::{GroupHashes, READ_BYTES, SliceId};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
@@ -20,11 +20,11 @@ const GROUPS: usize = SLICE_BYTES / GROUP_BYTES;
 /// How long a player's download waits for memory before it is refused.
 const BUFFER_PATIENCE: Duration = Duration::from_secs(10);
 
+/// A slice that could not be stored, and that nobody has read for this long, may be emptied.
+pub(super) const NEGLECTED: Duration = Duration::from_secs(2);
+
 /// A slice that was begun for a reader has it within this.
 const FIRST_READER: Duration = Duration::from_millis(200);
-
-/// The most that a reader takes at once, which bounds what a slow one holds.
-pub(super) const READ_BYTES: usize = 8 * GROUP_BYTES;
 
 /// Where each group of a slice came from, until it has been delivered once.
 #[derive(Debug)]
@@ -120,6 +120,7 @@ pub struct Fill {
     state: Mutex<State>,
     changed: watch::Sender<()>,
     waiting: watch::Sender<Vec<Arc<Waiting>>>,
+    last_read: Mutex<Instant>,
 }
 
 impl Fill {
@@ -141,7 +142,8 @@ impl Fill {
             begun: Instant::now(),
         });
         let (expected, changed, waiting) = Default::default();
-        Self { index, provenance, expected, cache, state: Mutex::new(state), changed, waiting }
+        let (state, last_read) = (Mutex::new(state), Mutex::new(Instant::now()));
+        Self { index, provenance, expected, cache, state, changed, waiting, last_read }
     }
 
     /// Whether it is complete or being written, so that a reader has only to wait.
@@ -161,6 +163,7 @@ impl Fill {
 
     /// Waits for at least `least` bytes at the start of `wanted`, or all that there will be.
     pub(super) async fn read(&self, wanted: Range<usize>, least: usize) -> Read {
+        *self.last_read.lock() = Instant::now();
         self.until(|state| {
             let end =
                 wanted.end.min(state.length.unwrap_or(SLICE_BYTES)).min(wanted.start + READ_BYTES);
@@ -208,7 +211,22 @@ impl Fill {
             state.swarm.take()
         });
         self.stop_sharing();
+        if stored.is_some() {
+            self.cache.unstored.lock().retain(|other| !std::ptr::eq(other.as_ptr(), self));
+        }
         drop(swarm);
+    }
+
+    /// Gives up the memory of a large slice that only stalled readers hold. They will fetch it again.
+    pub(super) fn empty_if_neglected(&self) {
+        let neglected = self.last_read.lock().elapsed() > NEGLECTED;
+        self.update(|state| {
+            let large = matches!(&state.data, Data::Complete(bytes) if bytes.len() > READ_BYTES);
+            if neglected && large && state.settled && !state.fed {
+                (state.data, state.filled) = (Data::Open(Vec::new()), [0; GROUPS]);
+                (state.memory, state.settled) = (None, false);
+            }
+        });
     }
 
     /// Counts a player as waiting until the guard is dropped.
@@ -392,11 +410,8 @@ impl Feed {
         if self.fill.provenance.ahead && self.should_give_way() {
             return Err(Failure::Overloaded);
         }
-        let memory =
-            tokio::time::timeout(BUFFER_PATIENCE, cache.buffers.clone().acquire_many_owned(kib))
-                .await;
-        self.fill.state.lock().memory =
-            Some(memory.ok().and_then(Result::ok).ok_or(Failure::Overloaded)?);
+        let memory = tokio::time::timeout(BUFFER_PATIENCE, cache.reserve(kib)).await;
+        self.fill.state.lock().memory = Some(memory.ok().flatten().ok_or(Failure::Overloaded)?);
         Ok(())
     }
 
@@ -428,7 +443,13 @@ impl Drop for Feed {
             (complete, state.failure == Some(Failure::Changed))
         };
         match complete {
-            Some(bytes) if !changed => self.object.commit(self.fill.clone(), bytes),
+            Some(bytes) if !changed => {
+                let mut unstored = self.fill.cache.unstored.lock();
+                unstored.retain(|other| other.strong_count() > 0);
+                unstored.push(Arc::downgrade(&self.fill));
+                drop(unstored);
+                self.object.commit(self.fill.clone(), bytes);
+            }
             Some(_) => self.fill.settle(None),
             None => {}
         }

@@ -35,7 +35,7 @@ use parking_lot::Mutex;
 pub(crate) use reader::Reader;
 pub use request::{Playback, Request};
 pub use share::{Described, Shared};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::catalog::Catalog;
 use crate::clock::Clock;
@@ -138,6 +138,8 @@ pub struct Cache {
     flights: Mutex<HashMap<String, open::Flight>>,
     /// The slices under way whose id is known.
     filling: Mutex<HashMap<SliceId, Weak<Fill>>>,
+    /// The complete slices that are still in memory.
+    unstored: Mutex<Vec<Weak<Fill>>>,
     tables: Mutex<Tables>,
 }
 
@@ -165,6 +167,7 @@ impl Cache {
             objects: Mutex::default(),
             flights: Mutex::default(),
             filling: Mutex::default(),
+            unstored: Mutex::default(),
             tables: Mutex::new(Tables {
                 variants: table(entries),
                 verdicts: table(entries),
@@ -232,6 +235,18 @@ impl Cache {
 
     async fn locate(&self, request: &Arc<Request>, index: u32, ahead: bool) -> Option<Located> {
         self.neighbours.get()?.locate(request, index, ahead).await
+    }
+
+    /// Takes memory for a slice. While there is none, stalled readers lose what no disk has taken.
+    async fn reserve(&self, kib: u32) -> Option<OwnedSemaphorePermit> {
+        let mut memory = std::pin::pin!(self.buffers.clone().acquire_many_owned(kib));
+        loop {
+            if let Ok(memory) = tokio::time::timeout(fill::NEGLECTED / 4, &mut memory).await {
+                return memory.ok();
+            }
+            let unstored = self.unstored.lock().clone();
+            unstored.iter().filter_map(Weak::upgrade).for_each(|fill| fill.empty_if_neglected());
+        }
     }
 
     /// Whether less than half of the memory for slices is free.

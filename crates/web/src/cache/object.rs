@@ -143,17 +143,11 @@ impl Object {
 
     /// The id of a slice, if this daemon has seen its bytes or been told.
     pub(super) async fn slice_id(&self, index: u32) -> Option<SliceId> {
-        let (key, version) = (self.key.clone(), self.record().head.version);
         let recent =
             || self.slices.lock().recent_ids.iter().find(|(at, _)| *at == index).map(|(_, id)| *id);
         match recent() {
-            Some(id) => Some(id),
-            None => {
-                self.cache
-                    .disk
-                    .read(move |store| store.slice_id(SliceName { key: &key, index }, version))
-                    .await?
-            }
+            None => self.cache.disk.slice_id(self.name(index), self.record().head.version).await,
+            id => id,
         }
     }
 
@@ -316,8 +310,7 @@ impl Cache {
             let running = !object.slices.lock().runs.is_empty();
             return (running || object.record().head.length.is_some()).then(|| object.clone());
         }
-        let wanted = key.to_owned();
-        let record = self.disk.read(move |store| store.record(&wanted)).await??;
+        let record = self.disk.record(key).await?;
         let withdrawn =
             in_use.is_some_and(|retired| retired.record().head.version == record.head.version);
         (record.head.length.is_some() && !withdrawn).then(|| self.install(key, record, false))
@@ -353,12 +346,12 @@ impl Cache {
                 {
                     earlier.discard().await;
                 }
-                self.install(&key, record, true)
+                self.install(&key, record.into(), true)
             }
         }
     }
 
-    fn install(self: &Arc<Self>, key: &str, record: Record, replace: bool) -> Arc<Object> {
+    fn install(self: &Arc<Self>, key: &str, record: Arc<Record>, replace: bool) -> Arc<Object> {
         // Declared before the lock is taken, since dropping an object takes that lock too.
         let earlier;
         let mut objects = self.objects.lock();
@@ -376,7 +369,7 @@ impl Cache {
             None => {}
         }
         let (slices, progress, retired, committed) = Default::default();
-        let record = Mutex::new(Arc::new(record));
+        let record = Mutex::new(record);
         let object = Arc::new(Object {
             key: key.to_owned(),
             cache: self.clone(),

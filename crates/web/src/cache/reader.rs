@@ -10,7 +10,7 @@ use hearth_policy::{GROUP_BYTES, SLICE_BYTES};
 use hearth_store::SliceFile;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::fill::{Provenance, READ_BYTES, Read, WaitGuard};
+use super::fill::{Provenance, Read, WaitGuard};
 use super::supply::Source;
 use super::{Located, Object, Request, Waiting, slice_of, slice_start};
 use crate::Failure;
@@ -123,31 +123,21 @@ impl Reader {
                 continue;
             };
             let read = match &current.following {
-                Following::Disk(file) => self
-                    .read_file(file.clone(), &wanted)
-                    .await
-                    .map_or(Read::Unfed(None), Read::Bytes),
+                Following::Disk(file) => {
+                    self.read_file(file, &wanted).await.map_or(Read::Unfed(None), Read::Bytes)
+                }
                 Following::Memory(guard) => guard.fill.read(wanted.clone(), 1).await,
             };
             match read {
                 Read::Bytes(chunk) => return Ok(Some(self.deliver(wanted.start, chunk))),
                 Read::End if self.is_done() => break,
                 Read::End => return Err(Failure::Truncated),
-                Read::Stored(id) => match self
-                    .object
-                    .cache
-                    .disk
-                    .read(move |store| store.open_slice(id))
-                    .await
-                    .flatten()
-                {
-                    Some(file) => {
-                        self.current.iter_mut().zip([file]).for_each(|(current, file)| {
-                            current.following = Following::Disk(Arc::new(file))
-                        })
+                Read::Stored(id) => {
+                    match (self.object.cache.disk.open_slice(id).await, &mut self.current) {
+                        (Some(file), Some(current)) => current.following = Following::Disk(file),
+                        _ => self.recover(index, &wanted, None).await?,
                     }
-                    None => self.recover(index, &wanted, None).await?,
-                },
+                }
                 Read::Unfed(failure) => self.recover(index, &wanted, failure).await?,
             }
         }
@@ -169,7 +159,7 @@ impl Reader {
             }
             _ if *setbacks > MOST_SETBACKS => Err(Failure::Overloaded),
             // The part-filled slice is still held here, so the next download carries it on.
-            _ => self.enter(index, wanted).await,
+            _ => Box::pin(self.enter(index, wanted)).await,
         }
     }
 
@@ -213,11 +203,11 @@ impl Reader {
         });
     }
 
-    async fn read_file(&self, file: Arc<SliceFile>, wanted: &Range<usize>) -> Option<Bytes> {
+    async fn read_file(&self, file: &Arc<SliceFile>, wanted: &Range<usize>) -> Option<Bytes> {
         let first = wanted.start / GROUP_BYTES;
-        let end = wanted.end.min(first * GROUP_BYTES + 2 * READ_BYTES);
+        let end = wanted.end.min(first * GROUP_BYTES + file.best_read());
         let groups = first as u32..end.div_ceil(GROUP_BYTES) as u32;
-        let bytes = self.object.cache.disk.read(move |store| store.read(&file, groups)).await??;
+        let bytes = self.object.cache.disk.read_groups(file, groups).await?;
         let part = wanted.start % GROUP_BYTES..end - first * GROUP_BYTES;
         (part.end <= bytes.len()).then(|| bytes.slice(part))
     }
@@ -229,15 +219,12 @@ impl Reader {
             .current
             .as_ref()
             .and_then(|current| Some((current.index, current.provenance.as_ref()?)));
-        let slice_length =
-            provenance.and_then(|(index, _)| self.object.record().head.slice_length(index));
+        let mut sources = provenance.map(|(index, provenance)| {
+            (self.object.record().head.slice_length(index), provenance.tiers.lock())
+        });
         while offset < end && self.counted {
-            let (group, next) =
-                (offset / GROUP_BYTES, (offset + 1).next_multiple_of(GROUP_BYTES).min(end));
-            let finished = next.is_multiple_of(GROUP_BYTES) || Some(next) == slice_length;
-            let source = provenance.and_then(|(_, provenance)| {
-                let source = &mut provenance.tiers.lock()[group];
-                if finished { source.take() } else { *source }
+            let (source, next) = sources.as_mut().map_or((None, end), |(length, tiers)| {
+                take_source(&mut tiers[..], offset..end, *length)
             });
             let bytes = (next - offset) as u64;
             if source.is_some() && provenance.is_some_and(|(_, provenance)| provenance.ahead) {
@@ -255,4 +242,19 @@ impl Reader {
         self.bytes.start += chunk.len() as u64;
         chunk
     }
+}
+
+/// Where the first of `bytes` came from, and how far that holds. Groups that end there are forgotten.
+fn take_source(
+    tiers: &mut [Option<Tier>],
+    bytes: Range<usize>,
+    slice_length: Option<usize>,
+) -> (Option<Tier>, usize) {
+    let (first, source) = (bytes.start / GROUP_BYTES, tiers[bytes.start / GROUP_BYTES]);
+    let alike = tiers[first..].iter().take_while(|other| **other == source).count();
+    let end = bytes.end.min((first + alike) * GROUP_BYTES);
+    let finished =
+        if Some(end) == slice_length { end.div_ceil(GROUP_BYTES) } else { end / GROUP_BYTES };
+    tiers[first..finished].fill(None);
+    (source, end)
 }

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use hearth_policy::GROUP_BYTES;
-use hearth_store::{GroupHashes, Record, SliceFile, SliceId};
+use hearth_store::{GroupHashes, READ_BYTES, Record, SliceFile, SliceId};
 
-use super::fill::{READ_BYTES, Read};
+use super::fill::Read;
 use super::{Cache, Fill, Object, Opened, Request, slice_start, table_key};
 use crate::rules::freshness::age_ms;
 
@@ -44,13 +44,8 @@ impl Shared {
             let fill = match &self.source {
                 SharedSource::Memory(fill) => fill,
                 SharedSource::Disk(file) => {
-                    let file = file.clone();
-                    return self
-                        .cache
-                        .disk
-                        .read(move |store| store.read(&file, groups))
-                        .await?
-                        .filter(|bytes| !bytes.is_empty());
+                    let bytes = self.cache.disk.read_groups(file, groups).await;
+                    return bytes.filter(|bytes| !bytes.is_empty());
                 }
             };
             let start = groups.start as usize * GROUP_BYTES;
@@ -100,8 +95,7 @@ impl Cache {
     }
 
     async fn open_for_sharing(&self, id: SliceId) -> Option<SharedSource> {
-        let file = self.disk.read(move |store| store.open_slice(id)).await??;
-        Some(SharedSource::Disk(Arc::new(file)))
+        self.disk.open_slice(id).await.map(SharedSource::Disk)
     }
 
     /// Describes slice `index` and up to `following` more, revalidating the object if need be.

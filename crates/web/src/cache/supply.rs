@@ -42,7 +42,7 @@ impl Object {
             }
             let held = self.slice_id(index).await.filter(|id| self.cache.store.contains(*id));
             let file = match held {
-                Some(id) => self.cache.disk.read(move |store| store.open_slice(id)).await.flatten(),
+                Some(id) => self.cache.disk.open_slice(id).await,
                 None => None,
             };
             // Only now: what the store has under this version's number may be its successor's.
@@ -50,7 +50,7 @@ impl Object {
                 return Err(Failure::Changed);
             }
             if let Some(file) = file {
-                return Ok(Source::Disk(Arc::new(file)));
+                return Ok(Source::Disk(file));
             }
             if self.ask_of_run(index) {
                 waited_for_run = true;

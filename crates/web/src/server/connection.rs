@@ -70,7 +70,9 @@ pub(super) async fn serve<F>(
     builder
         .timer(TokioTimer::new())
         .header_read_timeout(IDLE_TIMEOUT)
-        .max_buf_size(CONNECTION_BUFFER);
+        .max_buf_size(CONNECTION_BUFFER)
+        // Otherwise a slice in memory is copied whole for each stream of a link.
+        .writev(true);
     let outcome = {
         let watched = Watched { stream: &mut stream, watch: watch.clone(), cut_off: None };
         let mut connection = pin!(builder.serve_connection(TokioIo::new(watched), service));

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
-use hearth_policy::networks::Networks;
+use hearth_policy::networks::{Networks, subscriber};
 use hearth_policy::shelf::StableMap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
@@ -249,14 +249,14 @@ impl Client {
         self.address.ip().to_canonical() == self.local.ip().to_canonical()
     }
 
-    /// What its limits are counted by: its address, or the /64 of one on another IPv6 network.
+    /// What its limits are counted by: its subscriber, or on the daemon's own IPv6 network its address.
     pub fn household(&self) -> IpAddr {
-        let network = |address: Ipv6Addr| Ipv6Addr::from_bits(address.to_bits() >> 64 << 64);
+        let network = |address: Ipv6Addr| address.to_bits() >> 64;
         match (self.address.ip().to_canonical(), self.local.ip()) {
-            (IpAddr::V6(theirs), IpAddr::V6(ours)) if network(theirs) != network(ours) => {
-                network(theirs).into()
+            (IpAddr::V6(theirs), IpAddr::V6(ours)) if network(theirs) == network(ours) => {
+                theirs.into()
             }
-            (address, _) => address,
+            (address, _) => subscriber(address),
         }
     }
 }
@@ -305,7 +305,7 @@ mod tests {
             let local = "[2001:db8::1]:80".parse().unwrap();
             Client { address: address.parse().unwrap(), local, secure: false }.household()
         };
-        assert_eq!(household("[2001:db8:0:7::5]:1"), household("[2001:db8:0:7::6]:1"));
+        assert_eq!(household("[2001:db8:0:7::5]:1"), household("[2001:db8:0:8::6]:1"));
         assert_ne!(household("[2001:db8::5]:1"), household("[2001:db8::6]:1"));
     }
 }
