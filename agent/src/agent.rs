@@ -1,5 +1,7 @@
 //! The running agent: what its parts share, and how it starts and stops.
 
+mod heap;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -35,7 +37,7 @@ const PROFILE: Profile = Profile {
     table_entries: 1024,
 };
 
-const INDEX_CACHE: u64 = 1 << 20;
+const INDEX_CACHE: u64 = 512 << 10;
 
 /// Room for a household's browsers, which open six each.
 const PLAYER_CONNECTIONS: usize = 128;
@@ -65,6 +67,7 @@ pub(crate) struct Agent {
 
 /// Runs the agent until it is told to stop.
 pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
+    heap::keep_small();
     let mut signals = Signals::install()?;
     let file = &config.file;
     let overlay = server::listen_on_all("listen", config.listen_addresses())?;
