@@ -69,6 +69,10 @@ impl<C: Copy + Eq + Hash> Unheld<C> {
     }
 
     pub fn keep(&mut self, content: C, demand: Demand) {
+        // Ids that were only announced would fill the table, and push real demand out.
+        if demand.requests == 0.0 {
+            return;
+        }
         if self.recent.len() >= GENERATION {
             self.older = std::mem::take(&mut self.recent);
         }
