@@ -32,6 +32,9 @@ pub(super) struct Orders {
 /// For each site, the shards of the titles that live on several nodes, with the number.
 pub(super) type HotTitles = BTreeMap<String, Vec<(u64, usize)>>;
 
+/// A site, and its links to parents with their rates.
+type Vertex<'a> = (&'a String, &'a Vec<(String, u64)>);
+
 fn rows_at(site: &str, reports: &[Report]) -> Vec<Row> {
     summed(reports.iter().filter(|report| report.site == site))
 }
@@ -74,7 +77,7 @@ pub(super) fn orders(
         return Ok(Vec::new());
     }
     let seconds = reports.iter().map(|report| report.seconds).fold(1.0, f64::max);
-    let site = |(name, links): &(&String, &Vec<(String, u64)>)| {
+    let site = |(name, links): &Vertex| {
         let cards = || view.cards.iter().filter(|card| card.site == **name);
         let to_parent = |(parent, rate): &(String, u64)| Uplink {
             parent: index_of(parent),
@@ -93,7 +96,7 @@ pub(super) fn orders(
     };
     let (sites, renditions) =
         (tree.iter().map(site).collect(), rows.iter().map(rendition).collect());
-    let orders = |((name, links), part): (&(&String, &Vec<(String, u64)>), Assignment)| {
+    let orders = |((name, links), part): (&Vertex, Assignment)| {
         let orders = Orders {
             pins: part.pins.iter().map(|&at| rows[at].rendition).collect(),
             weights: links.iter().map(|(parent, _)| parent.clone()).zip(part.weights).collect(),
