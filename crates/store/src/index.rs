@@ -39,6 +39,7 @@ pub(crate) struct ObjectEntries {
     pub links: Vec<(Vec<u8>, SliceId)>,
 }
 
+#[allow(clippy::large_enum_variant, reason = "a store has only one")]
 pub(crate) enum Index {
     Disk(Pages, Mutex<Front>),
     /// Stands in while there is no disk, so that hashes and freshness are still known.
