@@ -4,7 +4,7 @@ use std::sync::LazyLock;
 
 use anyhow::{Result, ensure};
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::future::try_join_all;
 use hearth_lab::rig::{Client, Daemon, Resource};
 use hearth_store::{GroupHashes, Head, Label, Record, SliceId, SliceName, Store, StoreConfig};
 
@@ -63,21 +63,20 @@ impl Segments {
         Ok(())
     }
 
-    /// Plays every title from `root`.
+    /// Opens every title at `root`, and gets every segment.
     pub async fn play_all(self, root: &str) -> Result<()> {
-        let play = async |title| {
+        const PLAYERS: u32 = 32;
+        for title in 0..self.count.div_ceil(TITLE) {
+            self.open_title(&Client::default(), root, title).await?;
+        }
+        let play = async |player| {
             let client = Client::default();
-            self.open_title(&client, root, title).await?;
-            for number in title * TITLE..self.count.min((title + 1) * TITLE) {
+            for number in (player..self.count).step_by(PLAYERS as usize) {
                 self.fetch(&client, root, number).await?;
             }
             anyhow::Ok(())
         };
-        stream::iter(0..self.count.div_ceil(TITLE))
-            .map(play)
-            .buffer_unordered(4)
-            .try_collect()
-            .await
+        try_join_all((0..PLAYERS).map(play)).await.map(drop)
     }
 
     /// Writes them all into the cache of a daemon that is not running, and returns their ids.

@@ -22,6 +22,10 @@ use hearth_lab::rig::interrupted;
 use report::{Figure, Report};
 use stage::Stage;
 
+/// As the ISP node's, so that the load keeps up with it.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Measures Hearth's daemons against their targets. It needs two cores and nothing else running.
 #[derive(Parser)]
 #[command(name = "bench/run", after_help = "A first argument of --install installs missing tools.")]

@@ -1,10 +1,10 @@
 //! The agents in session, and the tracker that knows them by number.
 
-use std::collections::HashMap;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
 
+use foldhash::HashMap;
 use hearth_overlay::PeerId;
 use hearth_overlay::grant::GrantKey;
 use hearth_overlay::link::Link;

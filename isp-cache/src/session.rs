@@ -117,10 +117,7 @@ fn handle(node: &Arc<Node>, member: &Arc<Member>, lookups: &Arc<Semaphore>, mess
             roster.tracker.set_uplink(number, uplink);
             roster.tracker.set_downloaders(number, downloaders.into_iter());
         }
-        ToTracker::Announce(slices) => {
-            let tracker = &mut node.roster.lock().tracker;
-            slices.into_iter().for_each(|id| tracker.announce(number, id));
-        }
+        ToTracker::Announce(slices) => node.roster.lock().tracker.announce_all(number, &slices),
         ToTracker::Withdraw(slices) => {
             let tracker = &mut node.roster.lock().tracker;
             slices.into_iter().for_each(|id| tracker.withdraw(number, id));

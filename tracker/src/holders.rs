@@ -71,6 +71,14 @@ impl<A, C: Copy + Eq + Hash> Table<A, C> {
         self.slots.get(content).copied()
     }
 
+    /// The slot of each, with the ends of their lists of holders brought into the processor's cache.
+    pub fn slots_of(&self, contents: &[C]) -> Vec<Option<Slot>> {
+        let slots: Vec<_> = contents.iter().map(|content| self.slot_of(content)).collect();
+        let last = slots.iter().flatten().filter_map(|slot| self[*slot].holders.last());
+        std::hint::black_box(last.filter(|holder| holder.place.is_some()).count());
+        slots
+    }
+
     /// Begins the swarm of `content`, which has none.
     pub fn add(&mut self, content: C, demand: Demand) -> Slot {
         let swarm = Swarm {

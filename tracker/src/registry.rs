@@ -23,6 +23,9 @@ const MAX_HOLDINGS: usize = 1 << 18;
 /// Downloaders counted for one agent, well above what an agent accepts.
 const MAX_DOWNLOADERS: usize = 256;
 
+/// Announcements that are looked up together.
+const OVERLAPPED: usize = 64;
+
 /// The operator's rules.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Rules {
@@ -148,12 +151,23 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
 
     /// Records that the agent holds all of `content`.
     pub fn announce(&mut self, id: A, content: C) {
-        self.hold(id, content, false);
+        self.hold(id, content, self.swarms.slot_of(&content), false);
+    }
+
+    /// The same for a list. Each step is taken for all at once, so that their waits for memory overlap.
+    pub fn announce_all(&mut self, id: A, contents: &[C]) {
+        for contents in contents.chunks(OVERLAPPED) {
+            let slots = self.swarms.slots_of(contents);
+            for (content, slot) in contents.iter().zip(slots) {
+                // An earlier entry of the list may have begun its swarm.
+                self.hold(id, *content, slot.or_else(|| self.swarms.slot_of(content)), false);
+            }
+        }
     }
 
     /// Records that the agent has begun to download `content`, and shares what it has so far.
     pub fn announce_partial(&mut self, id: A, content: C) {
-        self.hold(id, content, true);
+        self.hold(id, content, self.swarms.slot_of(&content), true);
     }
 
     /// Records that the agent no longer holds `content`.
@@ -218,11 +232,12 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
                 busy: others > 0,
             })
         });
-        let offers = offers.collect();
+        let mut weighing = Vec::with_capacity(weighed);
+        weighing.extend(offers);
         // Equal holders of a small swarm take turns too.
         swarm.rotation =
             (swarm.rotation + if count > weighed { weighed } else { 1 }) % count.max(1);
-        choose(self.rules.policy, need, offers)
+        choose(self.rules.policy, need, weighing)
     }
 
     /// What `holder` needs to know to rate its copy of `content`; `None` if it has announced none.
@@ -259,9 +274,8 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
         self.swarms.len()
     }
 
-    fn hold(&mut self, id: A, content: C, partial: bool) {
+    fn hold(&mut self, id: A, content: C, slot: Option<Slot>, partial: bool) {
         let Some(agent) = self.agents.get_mut(&id) else { return };
-        let slot = self.swarms.slot_of(&content);
         if let Some((slot, at)) = slot.and_then(|slot| Some((slot, *agent.holdings.get(&slot)?))) {
             self.swarms[slot].holders[at as usize].place.take_if(|_| !partial);
         } else if agent.holdings.len() < MAX_HOLDINGS

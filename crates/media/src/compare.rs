@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
-use url::Url;
+use url::{Position, Url};
 
 pub(crate) fn decoded(text: &str) -> Cow<'_, [u8]> {
     percent_decode_str(text).into()
@@ -31,4 +31,44 @@ pub fn same(a: &Url, b: &Url, ignore: &[String]) -> bool {
     decoded(a.path()) == decoded(b.path())
         && (a.scheme(), a.host_str(), a.port()) == (b.scheme(), b.host_str(), b.port())
         && sorted(a) == sorted(b)
+}
+
+/// Whether `reference`, resolved against `base`, is the [`same`] as `url`.
+pub(crate) fn leads_to(base: &Url, reference: &str, url: &Url, ignore: &[String]) -> bool {
+    let folder = base[..Position::AfterPath].trim_end_matches(|c| c != '/');
+    // Nearly every segment is named like this, and resolving costs more than the rest of a hit's look-up.
+    if url[..Position::AfterPath].strip_prefix(folder) == Some(reference) && is_plain(reference) {
+        return parameters(url.query(), ignore).next().is_none();
+    }
+    base.join(reference).is_ok_and(|resolved| same(&resolved, url, ignore))
+}
+
+/// Whether `path` is relative, has no dot segments, and reads the same to every URL parser.
+pub fn is_plain(path: &str) -> bool {
+    let mut before = b'/';
+    !path.is_empty()
+        && path.bytes().all(|byte| match (std::mem::replace(&mut before, byte), byte) {
+            (b'/', b'/' | b'.') => false,
+            _ => byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'.' | b'_' | b'~' | b'/'),
+        })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    proptest::proptest! {
+        #[test]
+        fn the_short_cut_agrees_with_resolving(
+            base in "(a|/|\\.|\\?q=/){0,4}",
+            reference in "(a|b|/|\\.|:|%61|\\?|t=1){0,5}",
+            query in "(\\?(t=1|q=2|&){0,2})?",
+        ) {
+            let base = Url::parse(&format!("http://origin.example/{base}")).unwrap();
+            let url = Url::parse(&format!("{}{reference}{query}", base.join(".").unwrap())).unwrap();
+            let ignore = ["t".to_owned()];
+            let resolved = base.join(&reference).is_ok_and(|it| same(&it, &url, &ignore));
+            assert_eq!(leads_to(&base, &reference, &url, &ignore), resolved);
+        }
+    }
 }

@@ -26,7 +26,7 @@ use std::borrow::Cow;
 
 use url::Url;
 
-pub use compare::same;
+pub use compare::{is_plain, same};
 pub use limits::{Limit, MAX_MANIFEST_BYTES};
 pub use manifest::{Format, Manifest, ManifestError};
 pub use picture::{Codec, Picture};

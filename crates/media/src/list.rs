@@ -6,7 +6,7 @@ use std::ops::Range;
 use url::Url;
 
 use crate::address::{Reference, dots};
-use crate::compare::{decoded, parameters, same};
+use crate::compare::{decoded, leads_to, parameters};
 use crate::{Limit, ManifestError};
 
 /// Entries tried for one key. Only overlapping byte ranges or a hash flood come near it.
@@ -103,10 +103,11 @@ impl List {
         offset: u64,
         ignore: &[String],
     ) -> Option<usize> {
+        self.index.first()?;
         let is_match = |&entry: &usize| {
             let reference = self.reference(entry).unwrap_or_default();
             self.range(entry).is_none_or(|range| range.contains(&offset))
-                && bases.iter().any(|b| b.join(reference).is_ok_and(|it| same(&it, url, ignore)))
+                && bases.iter().any(|base| leads_to(base, reference, url, ignore))
         };
         let tails = url.path().rsplit('/').scan(HASH_SEED, |key, segment| {
             *key = hash_segment(*key, segment);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use url::Url;
 
-use crate::compare::same;
+use crate::compare::leads_to;
 use crate::hls::{Variables, has_variable};
 use crate::list::List;
 use crate::manifest::url_size;
@@ -86,7 +86,7 @@ pub(crate) struct Contents {
 impl Rendition {
     /// The position of the media segment at `url` that holds byte `offset`.
     ///
-    /// URLs are compared by [`same`]. A file that is listed twice has its first position.
+    /// URLs are compared by [`same`](crate::same). A file that is listed twice has its first position.
     pub fn locate(&self, url: &Url, offset: u64, ignore: &[String]) -> Option<u64> {
         let Contents { bases, names, timeline, first, possible, .. } = &self.contents;
         let (template, leads) = match names {
@@ -104,8 +104,7 @@ impl Rendition {
             };
             let position = first.checked_add(index).filter(|_| index < *possible)?;
             let name = template.fill(position, timeline.at(index)?.0);
-            let is_it = |base: &Url| base.join(&name).is_ok_and(|it| same(&it, url, ignore));
-            bases.iter().any(is_it).then_some(position)
+            bases.iter().any(|base| leads_to(base, &name, url, ignore)).then_some(position)
         })
     }
 
@@ -132,6 +131,12 @@ impl Rendition {
         let url = bases.iter().filter_map(|base| base.join(&name).ok()).find(usable)?;
         let (start, duration) = self.describe(position)?;
         Some(Segment { url, range, start, duration })
+    }
+
+    /// The bytes of the segment at a position, if it is part of a larger file.
+    pub fn range(&self, position: u64) -> Option<Range<u64>> {
+        let Names::List(list) = &self.contents.names else { return None };
+        list.range(usize::try_from(position.checked_sub(self.contents.first)?).ok()?)
     }
 
     /// The init segment that goes with a position, at the first address that `usable` accepts.

@@ -17,7 +17,9 @@ pub async fn send(
     stream: &mut (impl AsyncWrite + Unpin),
     message: &impl Serialize,
 ) -> io::Result<()> {
-    let mut frame = vec![0; 4];
+    // Room for the answer to a look-up.
+    let mut frame = Vec::with_capacity(1000);
+    frame.extend([0; 4]);
     ciborium::into_writer(message, &mut frame).map_err(io::Error::other)?;
     let length = (frame.len() - 4) as u32;
     frame[..4].copy_from_slice(&length.to_be_bytes());

@@ -58,12 +58,15 @@ impl Gauge {
     /// The typical speed of late; of two in the middle, the faster.
     pub fn speed(&self, now: Moment) -> Option<Speed> {
         let recent = self.0.iter().filter(|(when, _)| now.saturating_sub(*when) < MEMORY);
-        let (mut latencies, mut rates): (Vec<_>, Vec<_>) =
-            recent.map(|(_, speed)| (speed.latency, speed.rate)).unzip();
-        latencies.sort_unstable();
-        rates.sort_unstable();
-        let rate = *rates.get(rates.len() / 2)?;
-        Some(Speed { latency: latencies[(latencies.len() - 1) / 2], rate })
+        let (mut latencies, mut rates) = ([Duration::ZERO; SAMPLES], [Rate::ZERO; SAMPLES]);
+        let mut count = 0;
+        for (_, speed) in recent {
+            (latencies[count], rates[count]) = (speed.latency, speed.rate);
+            count += 1;
+        }
+        latencies[..count].sort_unstable();
+        rates[..count].sort_unstable();
+        Some(Speed { latency: latencies[count.checked_sub(1)? / 2], rate: rates[count / 2] })
     }
 }
 

@@ -1,12 +1,14 @@
 //! What a cache holds, in the order in which it gives things up.
 
 use std::collections::BTreeMap;
-use std::hash::Hash;
+use std::hash::{BuildHasher, Hash};
 
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 use indexmap::IndexMap;
 
 /// A map whose iteration order depends only on what was done to it.
-pub type StableMap<K, V> = IndexMap<K, V, foldhash::fast::RandomState>;
+pub type StableMap<K, V> = IndexMap<K, V, RandomState>;
 
 /// How much a copy is worth keeping. Among equals the least recently used goes first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,34 +21,39 @@ impl Worth {
     pub const UNRATED: Self = Self(u32::MAX);
 }
 
+/// An item's position among them all.
+type Position = u32;
+
 #[derive(Debug, Clone, Copy)]
-struct Item {
+struct Item<K> {
+    key: K,
     size: u64,
-    worth: Worth,
     used: u64,
+    worth: Worth,
+    /// Its neighbours in the order of use, which is a ring: the newest is followed by the oldest.
+    older: Position,
+    newer: Position,
 }
 
-impl Item {
-    fn rank(&self) -> (Worth, u64) {
-        (self.worth, self.used)
-    }
-}
-
-/// Sized items within a capacity.
+/// Sized items within a capacity. A router may hold 100,000, so each key is kept only once.
 #[derive(Debug, Clone)]
 pub struct Shelf<K> {
     capacity: u64,
     used: u64,
     uses: u64,
-    items: StableMap<K, Item>,
-    /// Holds positions in `items`, since a second copy of each key would double the memory.
-    order: BTreeMap<(Worth, u64), u32>,
+    items: Vec<Item<K>>,
+    positions: HashTable<Position>,
+    hasher: RandomState,
+    oldest: Position,
+    /// By worth, then use. These go before any unrated item.
+    rated: BTreeMap<(Worth, u64), Position>,
 }
 
 impl<K: Copy + Eq + Hash> Shelf<K> {
     /// An empty shelf.
     pub fn new(capacity: u64) -> Self {
-        Self { capacity, used: 0, uses: 0, items: StableMap::default(), order: BTreeMap::new() }
+        let (items, positions, hasher, rated) = Default::default();
+        Self { capacity, used: 0, uses: 0, items, positions, hasher, oldest: 0, rated }
     }
 
     /// The most that the items' sizes may add up to.
@@ -76,17 +83,24 @@ impl<K: Copy + Eq + Hash> Shelf<K> {
 
     /// Whether `key` is held. This does not count as a use.
     pub fn contains(&self, key: &K) -> bool {
-        self.items.contains_key(key)
+        self.position_of(key).is_some()
     }
 
     /// The key at `position`, counted from 0 in no meaningful order.
     pub fn key_at(&self, position: usize) -> Option<K> {
-        self.items.get_index(position).map(|(key, _)| *key)
+        self.items.get(position).map(|item| item.key)
     }
 
     /// The items with their worth, the next to be evicted first.
     pub fn in_eviction_order(&self) -> impl DoubleEndedIterator<Item = (K, Worth)> + '_ {
-        self.order.iter().filter_map(|(&(worth, _), &at)| Some((self.key_at(at as usize)?, worth)))
+        let unrated = Unrated {
+            items: &self.items,
+            oldest: self.oldest,
+            newest: self.items.get(self.oldest as usize).map_or(0, |oldest| oldest.older),
+            left: self.items.len() - self.rated.len(),
+        };
+        let rated = self.rated.values().map(|at| &self.items[*at as usize]);
+        rated.chain(unrated).map(|item| (item.key, item.worth))
     }
 
     /// Evicts until `size` more fits, and returns the evicted keys.
@@ -107,43 +121,135 @@ impl<K: Copy + Eq + Hash> Shelf<K> {
             return vec![key];
         }
         let evicted = self.make_room(size);
-        self.uses += 1;
+        let (at, Self { items, positions, hasher, .. }) =
+            (self.items.len() as Position, &mut *self);
+        items.push(Item { key, size, used: 0, worth: Worth::UNRATED, older: at, newer: at });
+        positions
+            .insert_unique(hasher.hash_one(key), at, |at| hasher.hash_one(items[*at as usize].key));
         self.used += size;
-        let item = Item { size, worth: Worth::UNRATED, used: self.uses };
-        self.order.insert(item.rank(), self.items.len() as u32);
-        self.items.insert(key, item);
+        self.make_newest(at);
         evicted
     }
 
     /// Records a use of `key`, and tells whether it is held.
     pub fn touch(&mut self, key: &K) -> bool {
-        self.uses += 1;
-        let now = self.uses;
-        self.rerank(key, |item| item.used = now)
+        let Some(at) = self.position_of(key) else { return false };
+        self.take_out_of_order(at);
+        self.make_newest(at);
+        true
     }
 
     /// Sets what `key` is worth, and tells whether it is held.
     pub fn rate(&mut self, key: &K, worth: Worth) -> bool {
-        self.rerank(key, |item| item.worth = worth)
+        let Some(at) = self.position_of(key) else { return false };
+        let item = &mut self.items[at as usize];
+        self.rated.remove(&(std::mem::replace(&mut item.worth, worth), item.used));
+        self.list_if_rated(at);
+        true
     }
 
     /// Removes `key`, and tells whether it was held.
     pub fn remove(&mut self, key: &K) -> bool {
-        let Some((at, _, item)) = self.items.swap_remove_full(key) else { return false };
-        self.used -= item.size;
-        self.order.remove(&item.rank());
-        if let Some((_, moved)) = self.items.get_index(at) {
-            self.order.insert(moved.rank(), at as u32);
+        let is_it = |at: &Position| self.items[*at as usize].key == *key;
+        let Ok(entry) = self.positions.find_entry(self.hasher.hash_one(key), is_it) else {
+            return false;
+        };
+        let (at, _) = entry.remove();
+        self.take_out_of_order(at);
+        let last = self.items.len() as Position - 1;
+        if at != last {
+            self.redirect(last, at);
         }
+        self.used -= self.items.swap_remove(at as usize).size;
         true
     }
 
-    fn rerank(&mut self, key: &K, change: impl FnOnce(&mut Item)) -> bool {
-        let Some((at, _, item)) = self.items.get_full_mut(key) else { return false };
-        self.order.remove(&item.rank());
-        change(item);
-        self.order.insert(item.rank(), at as u32);
-        true
+    fn position_of(&self, key: &K) -> Option<Position> {
+        let is_it = |at: &Position| self.items[*at as usize].key == *key;
+        self.positions.find(self.hasher.hash_one(key), is_it).copied()
+    }
+
+    fn join(&mut self, older: Position, newer: Position) {
+        self.items[older as usize].newer = newer;
+        self.items[newer as usize].older = older;
+    }
+
+    fn take_out_of_order(&mut self, at: Position) {
+        let Item { older, newer, worth, used, .. } = self.items[at as usize];
+        self.join(older, newer);
+        if self.oldest == at {
+            self.oldest = newer;
+        }
+        if worth != Worth::UNRATED {
+            self.rated.remove(&(worth, used));
+        }
+    }
+
+    fn make_newest(&mut self, at: Position) {
+        if self.items.len() == 1 {
+            self.oldest = at;
+        }
+        self.join(self.items[self.oldest as usize].older, at);
+        self.join(at, self.oldest);
+        self.uses += 1;
+        self.items[at as usize].used = self.uses;
+        self.list_if_rated(at);
+    }
+
+    fn list_if_rated(&mut self, at: Position) {
+        let Item { worth, used, .. } = self.items[at as usize];
+        if worth != Worth::UNRATED {
+            self.rated.insert((worth, used), at);
+        }
+    }
+
+    /// Has all that leads to the item at `from` lead to `to`, where it is about to move.
+    fn redirect(&mut self, from: Position, to: Position) {
+        let Item { key, older, newer, worth, used, .. } = self.items[from as usize];
+        self.items[older as usize].newer = to;
+        self.items[newer as usize].older = to;
+        let listed = self.positions.find_mut(self.hasher.hash_one(key), |at| *at == from);
+        let leads = listed.into_iter().chain(self.rated.get_mut(&(worth, used)));
+        leads.chain([&mut self.oldest]).filter(|at| **at == from).for_each(|at| *at = to);
+    }
+}
+
+/// The unrated items in their order of use.
+struct Unrated<'a, K> {
+    items: &'a [Item<K>],
+    oldest: Position,
+    newest: Position,
+    left: usize,
+}
+
+impl<'a, K> Iterator for Unrated<'a, K> {
+    type Item = &'a Item<K>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.left = self.left.checked_sub(1)?;
+        Some(next_unrated(self.items, &mut self.oldest, |item| item.newer))
+    }
+}
+
+impl<K> DoubleEndedIterator for Unrated<'_, K> {
+    fn next_back(&mut self) -> Option<Self::Item> {
+        self.left = self.left.checked_sub(1)?;
+        Some(next_unrated(self.items, &mut self.newest, |item| item.older))
+    }
+}
+
+/// Walks the ring from `at` until it has passed an unrated item, of which there must be one.
+fn next_unrated<'a, K>(
+    items: &'a [Item<K>],
+    at: &mut Position,
+    step: impl Fn(&Item<K>) -> Position,
+) -> &'a Item<K> {
+    loop {
+        let item = &items[*at as usize];
+        *at = step(item);
+        if item.worth == Worth::UNRATED {
+            return item;
+        }
     }
 }
 
@@ -165,29 +271,42 @@ mod tests {
 
     proptest::proptest! {
         #[test]
-        fn unrated_it_is_a_list_in_order_of_use(
-            steps in proptest::collection::vec((0u8..3, 0u8..12, 1u64..6), 0..200)
+        fn it_is_a_list_in_order_of_worth_and_use(
+            steps in proptest::collection::vec((0u8..4, 0u8..12, 1u64..6), 0..200)
         ) {
             let mut shelf = Shelf::new(16);
-            let mut list: Vec<(u8, u64)> = Vec::new();
+            let mut by_use: Vec<(u8, u64, Worth)> = Vec::new();
+            let in_order = |by_use: &[(u8, u64, Worth)]| {
+                let mut list: Vec<_> = by_use.iter().map(|item| (item.0, item.2)).collect();
+                list.sort_by_key(|item| item.1);
+                list
+            };
             for (action, key, size) in steps {
-                let held = list.iter().position(|item| item.0 == key).map(|at| list.remove(at));
+                let at = by_use.iter().position(|item| item.0 == key);
+                let held = at.filter(|_| action < 3).map(|at| by_use.remove(at));
                 match action {
                     0 => {
-                        list.push((key, size));
                         let mut evicted = Vec::new();
-                        while list.iter().map(|item| item.1).sum::<u64>() > 16 {
-                            evicted.push(list.remove(0).0);
+                        while size + by_use.iter().map(|item| item.1).sum::<u64>() > 16 {
+                            evicted.push(in_order(&by_use)[0].0);
+                            by_use.retain(|item| !evicted.contains(&item.0));
                         }
+                        by_use.push((key, size, Worth::UNRATED));
                         assert_eq!(shelf.insert(key, size), evicted);
                     }
                     1 => {
                         assert_eq!(shelf.touch(&key), held.is_some());
-                        list.extend(held);
+                        by_use.extend(held);
                     }
-                    _ => assert_eq!(shelf.remove(&key), held.is_some()),
+                    2 => assert_eq!(shelf.remove(&key), held.is_some()),
+                    _ => {
+                        let worth = if size == 5 { Worth::UNRATED } else { Worth(size as u32 / 2) };
+                        assert_eq!(shelf.rate(&key, worth), at.is_some());
+                        at.into_iter().for_each(|at| by_use[at].2 = worth);
+                    }
                 }
-                assert!(shelf.in_eviction_order().map(|item| item.0).eq(list.iter().map(|item| item.0)));
+                assert_eq!(Vec::from_iter(shelf.in_eviction_order()), in_order(&by_use));
+                assert!(shelf.in_eviction_order().rev().eq(in_order(&by_use).into_iter().rev()));
             }
         }
     }

@@ -72,7 +72,7 @@ impl Index {
     }
 
     pub fn put_record(&self, key: &str, record: &Record) -> io::Result<()> {
-        self.put(object_key(key), encode(&(key, record))?).map(drop)
+        self.put(object_key(key).into(), encode(&(key, record))?).map(drop)
     }
 
     pub fn link(&self, name: SliceName) -> io::Result<Option<(u64, SliceId)>> {
@@ -86,14 +86,14 @@ impl Index {
         version: u64,
         id: SliceId,
     ) -> io::Result<Option<SliceId>> {
-        let old = self.put(link_key(name), [&version.to_be_bytes()[..], &id.0].concat())?;
+        let old = self.put(link_key(name).into(), [&version.to_be_bytes()[..], &id.0].concat())?;
         Ok(old.and_then(|bytes| read_link(&bytes)).map(|(_, id)| id))
     }
 
     /// The slices of `key` that have an id: number, version and id.
     pub fn links(&self, key: &str) -> impl Iterator<Item = (u32, u64, SliceId)> + '_ {
         let prefix = object_key(key);
-        let entries = self.from(prefix.clone()).map_while(Result::ok);
+        let entries = self.from(prefix.into()).map_while(Result::ok);
         entries.take_while(move |(key, _)| key.starts_with(&prefix)).filter_map(|(key, value)| {
             let (version, id) = read_link(&value)?;
             Some((u32::from_be_bytes(key.get(OBJECT_KEY_BYTES..)?.try_into().ok()?), version, id))
@@ -128,7 +128,7 @@ impl Index {
 
     pub fn object(&self, key: &str) -> io::Result<Option<ObjectEntries>> {
         let prefix = object_key(key);
-        Ok(self.object_from(prefix.clone())?.filter(|object| object.prefix == prefix))
+        Ok(self.object_from(prefix.into())?.filter(|object| object.prefix == prefix))
     }
 
     /// The object after the one with the prefix `cursor`; with an empty one, the first.
@@ -217,12 +217,17 @@ impl Index {
     }
 }
 
-fn object_key(key: &str) -> Vec<u8> {
-    [b"o", &blake3::hash(key.as_bytes()).as_bytes()[..OBJECT_KEY_BYTES - 1]].concat()
+fn object_key(key: &str) -> [u8; OBJECT_KEY_BYTES] {
+    let mut place = [b'o'; OBJECT_KEY_BYTES];
+    place[1..].copy_from_slice(&blake3::hash(key.as_bytes()).as_bytes()[..OBJECT_KEY_BYTES - 1]);
+    place
 }
 
-fn link_key(name: SliceName) -> Vec<u8> {
-    [object_key(name.key).as_slice(), &name.index.to_be_bytes()].concat()
+fn link_key(name: SliceName) -> [u8; OBJECT_KEY_BYTES + 4] {
+    let mut place = [0; OBJECT_KEY_BYTES + 4];
+    place[..OBJECT_KEY_BYTES].copy_from_slice(&object_key(name.key));
+    place[OBJECT_KEY_BYTES..].copy_from_slice(&name.index.to_be_bytes());
+    place
 }
 
 fn file_key(id: SliceId) -> Vec<u8> {

@@ -2,7 +2,6 @@
 
 mod reading;
 
-use std::collections::HashSet;
 use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
@@ -10,6 +9,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use foldhash::HashSet;
 use hearth_policy::shelf::{Shelf, Worth};
 use hearth_policy::units::Size;
 use parking_lot::Mutex;
@@ -119,7 +119,7 @@ impl Store {
         let state = State {
             backing: diskless(&config),
             shelf: Shelf::new(0),
-            unsaved_uses: HashSet::new(),
+            unsaved_uses: HashSet::default(),
             uses_saved: Instant::now(),
             used_since_upkeep: false,
             health: Health::Off,

@@ -50,13 +50,13 @@ fn heap_size(record: &Record) -> usize {
 impl Index {
     pub fn record_at_once(&self, key: &str) -> Option<Option<Arc<Record>>> {
         let Self::Disk(_, front) = self else { return self.shared_record(key).ok() };
-        let place = object_key(key).try_into().ok()?;
+        let place = object_key(key);
         front.lock().records.get(&place).cloned()
     }
 
     pub fn link_at_once(&self, name: SliceName) -> Option<Link> {
         let Self::Disk(_, front) = self else { return self.link(name).ok() };
-        let place = link_key(name).try_into().ok()?;
+        let place = link_key(name);
         front.lock().links.get(&place).copied()
     }
 
@@ -69,8 +69,12 @@ impl Index {
             self.recent_link(SliceName { key, index: 0 })?;
         }
         let mut front = front.lock();
-        if let (Ok(place), true) = (object_key(key).try_into(), front.changes == changes) {
-            front.records.put(place, record.clone(), record.as_deref().map_or(0, heap_size));
+        if front.changes == changes {
+            front.records.put(
+                object_key(key),
+                record.clone(),
+                record.as_deref().map_or(0, heap_size),
+            );
         }
         Ok(record)
     }
@@ -81,8 +85,8 @@ impl Index {
         let changes = front.lock().changes;
         let link = self.link(name)?;
         let mut front = front.lock();
-        if let (Ok(place), true) = (link_key(name).try_into(), front.changes == changes) {
-            front.links.put(place, link, 0);
+        if front.changes == changes {
+            front.links.put(link_key(name), link, 0);
         }
         Ok(link)
     }

@@ -11,6 +11,7 @@ use hearth_store::{GroupHashes, READ_BYTES, SliceId};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
+use super::spare::Spare;
 use super::{Cache, Object, Playback, Swarm};
 use crate::Failure;
 use crate::status::Tier;
@@ -83,7 +84,7 @@ impl State {
         gap.map_or(SLICE_BYTES, |group| group * GROUP_BYTES + usize::from(self.filled[group]))
     }
 
-    fn seal_if_complete(&mut self) {
+    fn seal_if_complete(&mut self, spare: &Arc<Spare>) {
         if (0..GROUPS).all(|group| self.has_group(group))
             && let Data::Open(buffer) = &mut self.data
         {
@@ -94,7 +95,7 @@ impl State {
                     memory.split(memory.num_permits().saturating_sub(buffer.len().div_ceil(1024))),
                 );
             }
-            self.data = Data::Complete(std::mem::take(buffer).into());
+            self.data = Data::Complete(spare.lend(std::mem::take(buffer)));
         }
     }
 }
@@ -190,6 +191,12 @@ impl Fill {
             (state.hashes.is_some() || abandoned).then(|| state.hashes.clone())
         })
         .await
+    }
+
+    /// The hashes that every group of a complete slice has passed, if they were known in time.
+    pub(super) fn verified_by(&self) -> Option<Arc<GroupHashes>> {
+        let state = self.state.lock();
+        state.hashes.clone().filter(|hashes| Some(hashes.slice_length()) == state.length)
     }
 
     /// Waits until a complete slice has been written to disk, or found not to fit.
@@ -347,7 +354,7 @@ impl Feed {
                 let known = filled.checked_sub(within).ok_or(Failure::Truncated)?.min(piece.len());
                 let Data::Open(buffer) = &mut state.data else { return Ok(()) };
                 if buffer.is_empty() {
-                    *buffer = vec![0; state.length.unwrap_or(0)];
+                    *buffer = self.fill.cache.spare.take(state.length.unwrap_or(0));
                 }
                 let end = offset + piece.len();
                 buffer.resize(buffer.len().max(end), 0);
@@ -368,7 +375,7 @@ impl Feed {
                 }
                 (offset, bytes) = (end, rest);
             }
-            state.seal_if_complete();
+            state.seal_if_complete(&self.fill.cache.spare);
             Ok(())
         })
     }
@@ -387,7 +394,7 @@ impl Feed {
                 return Err(Failure::Changed);
             }
             state.length = Some(length);
-            state.seal_if_complete();
+            state.seal_if_complete(&self.fill.cache.spare);
             Ok(())
         })
     }

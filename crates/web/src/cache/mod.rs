@@ -10,13 +10,14 @@ mod fetch;
 mod fill;
 mod object;
 mod open;
+mod progress;
 mod reader;
 mod request;
 mod run;
 mod share;
+mod spare;
 mod supply;
 
-use std::collections::HashMap;
 use std::num::NonZeroUsize;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock, Weak};
@@ -25,6 +26,7 @@ use std::time::{Duration, Instant};
 use async_trait::async_trait;
 pub(crate) use fetch::{Fetched, ManifestBody};
 pub use fill::{Feed, Fill, Waiting};
+use foldhash::HashMap;
 use hearth_policy::SLICE_BYTES;
 use hearth_store::{Health, Purge, Record, SliceId, Store, Usage};
 use http::HeaderName;
@@ -132,6 +134,7 @@ pub struct Cache {
     neighbours: OnceLock<Box<dyn Neighbours>>,
     /// One permit a KiB.
     buffers: Arc<Semaphore>,
+    spare: Arc<spare::Spare>,
     /// The objects in use.
     objects: Mutex<HashMap<String, Weak<Object>>>,
     /// The keys being fetched or revalidated.
@@ -164,6 +167,7 @@ impl Cache {
             upstream,
             neighbours: OnceLock::new(),
             buffers: Arc::new(Semaphore::new(profile.buffer_bytes >> 10)),
+            spare: Arc::default(),
             objects: Mutex::default(),
             flights: Mutex::default(),
             filling: Mutex::default(),
@@ -220,6 +224,7 @@ impl Cache {
     ) {
         loop {
             tokio::time::sleep(Duration::from_secs(3)).await;
+            self.spare.release();
             let (store, remember) = (self.store.clone(), remember.clone());
             blocking(move || store.tidy(remember)).await;
         }
@@ -267,4 +272,9 @@ pub fn slice_start(index: u32) -> u64 {
 
 fn table_key(key: &str) -> blake3::Hash {
     blake3::hash(key.as_bytes())
+}
+
+/// What `table` has on `key`. Most tables are empty on most nodes, and a hit then hashes nothing.
+fn noted_in<'a, V>(table: &'a mut LruCache<blake3::Hash, V>, key: &str) -> Option<&'a V> {
+    if table.is_empty() { None } else { table.get(&table_key(key)) }
 }

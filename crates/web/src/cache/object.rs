@@ -2,19 +2,21 @@
 
 mod whole;
 
-use std::collections::{HashMap, VecDeque};
+use std::borrow::Cow;
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use hearth_policy::GROUP_BYTES;
 use hearth_store::{GroupHashes, Record, SliceId, SliceName, Store};
 use parking_lot::Mutex;
-use tokio::sync::watch;
 
+use super::progress::Progress;
 use super::run::RunState;
-use super::{Cache, Feed, Fill, slice_start, table_key};
+use super::{Cache, Feed, Fill, noted_in, slice_start, table_key};
 use crate::daemon::blocking;
 use crate::rules::freshness::{age_ms, has_validator, same_version};
 use crate::rules::headers::{variant_key, varies_on};
@@ -47,7 +49,7 @@ pub struct Object {
     record: Mutex<Arc<Record>>,
     pub(super) slices: Mutex<Slices>,
     /// Ticks when a run claims a slice or ends, and when the length becomes known.
-    pub(super) progress: watch::Sender<()>,
+    pub(super) progress: Progress,
     retired: AtomicBool,
     /// Whether bytes of it have come from upstream while it has been in use.
     committed: AtomicBool,
@@ -70,7 +72,7 @@ impl Object {
 
     pub(super) fn retire(&self) {
         self.retired.store(true, Relaxed);
-        self.progress.send_replace(());
+        self.progress.tick();
     }
 
     /// Retires it and removes it from the store, unless another has taken its place.
@@ -109,13 +111,13 @@ impl Object {
     /// stream, which a new viewer wants from now and not from its start.
     pub(super) fn is_endless(&self) -> bool {
         let record = self.record();
-        let age = Duration::from_millis(age_ms(&record, self.cache.clock.now_ms()));
-        record.head.length.is_none() && !has_validator(&record.head) && age > LONGEST_SEGMENT
+        let age = || Duration::from_millis(age_ms(&record, self.cache.clock.now_ms()));
+        record.head.length.is_none() && !has_validator(&record.head) && age() > LONGEST_SEGMENT
     }
 
     pub(super) fn set_length(&self, length: u64) {
         Arc::make_mut(&mut self.record.lock()).head.length = Some(length);
-        self.progress.send_replace(());
+        self.progress.tick();
     }
 
     /// Writes to the store in the background, unless it is retired by then.
@@ -234,7 +236,10 @@ impl Object {
 
     async fn hash_and_store(self: &Arc<Self>, fill: &Arc<Fill>, bytes: Bytes) -> Option<SliceId> {
         let (index, body) = (fill.index, bytes.clone());
-        let hashes = Arc::new(blocking(move || GroupHashes::of(&body)).await?);
+        let hashes = match fill.verified_by() {
+            Some(hashes) => hashes,
+            None => Arc::new(blocking(move || GroupHashes::of(&body)).await?),
+        };
         let id = hashes.id(self.name(index));
         let promised = match fill.expected.get() {
             None => self.slice_id(index).await,
@@ -295,10 +300,12 @@ impl Drop for Object {
 
 impl Cache {
     /// The key of the variant that `request` selects, as far as its `Vary` is known.
-    pub(super) fn key_for(&self, request: &super::Request) -> String {
-        let mut tables = self.tables.lock();
-        let varies = tables.variants.get(&table_key(&request.target.key));
-        variant_key(&request.target.key, varies.map_or(&[], Vec::as_slice), &request.headers)
+    pub(super) fn key_for<'a>(&self, request: &'a super::Request) -> Cow<'a, str> {
+        let key = &request.target.key;
+        match noted_in(&mut self.tables.lock().variants, key) {
+            Some(varies) => variant_key(key, varies, &request.headers).into(),
+            None => key.into(),
+        }
     }
 
     /// The version of `key` that is in use or on disk, fresh or not.

@@ -8,7 +8,7 @@ use http::header::{AUTHORIZATION, IF_MODIFIED_SINCE, IF_NONE_MATCH};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 use tokio::sync::watch;
 
-use super::{Cache, Fetched, Located, Object, Request, run, slice_of, table_key};
+use super::{Cache, Fetched, Located, Object, Request, noted_in, run, slice_of, table_key};
 use crate::Failure;
 use crate::catalog::Place;
 use crate::origin::Target;
@@ -65,11 +65,11 @@ impl Cache {
     /// Whether a request must go to the origin untouched by any cache.
     pub(crate) fn must_bypass(&self, request: &Request) -> bool {
         let target = &request.target;
-        let noted = self.tables.lock().uncacheable.peek(&table_key(&target.key)).copied();
+        let noted = noted_in(&mut self.tables.lock().uncacheable, &target.key).copied();
         request.directives.no_store
             || request.headers.contains_key(AUTHORIZATION)
             || noted.is_some_and(|when| when.elapsed() < UNCACHEABLE_FOR)
-            || target.extension() == "key"
+            || target.has_extension("key")
             || target.is_private()
             || self.catalog.is_secret(target)
     }
@@ -132,13 +132,32 @@ impl Cache {
         if self.must_bypass(request) {
             return Ok(Opened::Bypass);
         }
-        let mut waited = false;
+        match self.hit(request).await {
+            Some(opened) => opened,
+            None => Box::pin(self.find_upstream(request, bytes)).await,
+        }
+    }
+
+    async fn hit(self: &Arc<Self>, request: &Request) -> Option<Result<Opened, Failure>> {
+        let object = self.fresh(request).await?;
+        if object.is_endless() && request.continues().is_none() {
+            return Some(Ok(Opened::Bypass));
+        }
+        Some(self.admit(request, object, Basis::Fresh).await)
+    }
+
+    /// Leads the fetch of the current version, or waits for it.
+    async fn find_upstream(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        bytes: Option<Range<u64>>,
+    ) -> Result<Opened, Failure> {
+        let (mut first, mut waited) = (true, false);
         loop {
-            if let Some(object) = self.fresh(request).await {
-                if object.is_endless() && request.continues().is_none() {
-                    return Ok(Opened::Bypass);
-                }
-                return self.admit(request, object, Basis::Fresh).await;
+            if !std::mem::take(&mut first)
+                && let Some(opened) = self.hit(request).await
+            {
+                return opened;
             }
             if request.directives.only_if_cached {
                 return Ok(Opened::NotCached);
@@ -147,7 +166,7 @@ impl Cache {
             let key = self.key_for(request);
             let (outcome, own_flight) = watch::channel(None);
             let mut flight =
-                self.flights.lock().entry(key.clone()).or_insert(own_flight.clone()).clone();
+                self.flights.lock().entry(key.to_string()).or_insert(own_flight.clone()).clone();
             if flight.same_channel(&own_flight) {
                 let _leading = Leading { cache: self, key: &key };
                 // The last flight may have landed between the look and the lock.
@@ -172,7 +191,7 @@ impl Cache {
                 return self.refresh(request, bytes).await;
             };
             let head = &object.record().head;
-            if object.key != self.key_for(request) || head.manifest && request.target.has_token() {
+            if object.key != *self.key_for(request) || head.manifest && request.target.has_token() {
                 return self.refresh(request, bytes).await;
             }
             // What must be revalidated for each request is good only if its fetch began after ours.
@@ -211,6 +230,10 @@ impl Cache {
         {
             return Ok(true);
         }
+        Box::pin(self.ask_about_token(request)).await
+    }
+
+    async fn ask_about_token(&self, request: &Request) -> Result<bool, Failure> {
         let mut status =
             self.upstream.send(request.outbound(Method::HEAD, 0..u64::MAX)).await?.status;
         // Some origins have no HEAD, and some signatures cover the method.
@@ -218,7 +241,7 @@ impl Cache {
             status = self.upstream.send(request.outbound(Method::GET, 0..1)).await?.status;
         }
         if status.is_success() {
-            self.note_accepted(target);
+            self.note_accepted(&request.target);
         }
         Ok(status.is_success())
     }

@@ -96,11 +96,16 @@ impl Reader {
         self.bytes.start >= self.end()
     }
 
+    /// Whether the slice in hand is a stored one, which needs no reader to keep its download going.
+    pub fn is_on_disk(&self) -> bool {
+        self.current.as_ref().is_some_and(|current| matches!(current.following, Following::Disk(_)))
+    }
+
     /// The next chunk; `None` at the end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         let outcome = self.read().await;
         if outcome == Err(Failure::Changed) {
-            self.object.discard().await;
+            Box::pin(self.object.discard()).await;
         }
         outcome
     }

@@ -138,7 +138,7 @@ struct Run {
 impl Drop for Run {
     fn drop(&mut self) {
         self.object.slices.lock().runs.retain(|other| !Arc::ptr_eq(other, &self.state));
-        self.object.progress.send_replace(());
+        self.object.progress.tick();
     }
 }
 
@@ -164,7 +164,7 @@ impl Run {
                 return Ok(());
             }
             self.state.next.store(index + 1, Relaxed);
-            self.object.progress.send_replace(());
+            self.object.progress.tick();
             let copied = self.copy_slice(index, feed.as_ref()).await;
             // One slice is written to disk while the next arrives, and no more.
             if let Some(fill) = being_stored.take() {

@@ -124,7 +124,7 @@ impl Cache {
         let record = object.record();
         record.head.length?;
         let id = match object.slice_id(index).await {
-            None => tokio::time::timeout(HASH_PATIENCE, id_when_hashed(&object, index))
+            None => Box::pin(tokio::time::timeout(HASH_PATIENCE, id_when_hashed(&object, index)))
                 .await
                 .ok()
                 .flatten(),

@@ -31,7 +31,6 @@ impl Object {
         end: u64,
         mut located: Option<Located>,
     ) -> Result<Source, Failure> {
-        let mut progress = self.progress.subscribe();
         let mut waited_for_run = false;
         loop {
             if self.record().head.slice_length(index) == Some(0) {
@@ -46,18 +45,23 @@ impl Object {
                 None => None,
             };
             // Only now: what the store has under this version's number may be its successor's.
+            if let Some(file) = file.filter(|_| !self.is_retired()) {
+                return Ok(Source::Disk(file));
+            }
+            let mut progress = self.progress.subscribe();
             if self.is_retired() {
                 return Err(Failure::Changed);
-            }
-            if let Some(file) = file {
-                return Ok(Source::Disk(file));
             }
             if self.ask_of_run(index) {
                 waited_for_run = true;
                 let _ = progress.changed().await;
                 continue;
             }
-            if self.supplied(index).is_some() || held.is_none() && self.has_slice(index).await {
+            let has_ended = self.record().head.slice_length(index) == Some(0);
+            if has_ended
+                || self.supplied(index).is_some()
+                || held.is_none() && self.has_slice(index).await
+            {
                 continue;
             }
             // With no length and no validator, nothing could show that a second reply matches the first.

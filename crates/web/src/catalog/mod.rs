@@ -3,12 +3,14 @@
 mod ladder;
 mod source;
 
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::cell::OnceCell;
+use std::hash::BuildHasher;
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use foldhash::quality::FixedState;
 use hearth_media::{Manifest, ManifestError, Rendition, Track};
 use hearth_policy::playhead::Step;
 use hearth_policy::units::Rate;
@@ -49,6 +51,7 @@ struct Known {
     size: usize,
     parents: LruCache<String, Parent>,
     secrets: LruCache<blake3::Hash, ()>,
+    has_seen_keys: bool,
 }
 
 /// Recent manifests, within a memory budget.
@@ -86,7 +89,13 @@ impl Catalog {
         parents.resize(entries);
         secrets.resize(entries.saturating_mul(NonZeroUsize::MIN.saturating_add(7)));
         Self {
-            known: Mutex::new(Known { folders: LruCache::unbounded(), size: 0, parents, secrets }),
+            known: Mutex::new(Known {
+                folders: LruCache::unbounded(),
+                size: 0,
+                parents,
+                secrets,
+                has_seen_keys: false,
+            }),
             budget,
         }
     }
@@ -143,6 +152,7 @@ impl Catalog {
         let playlists: Vec<_> = playlists.collect();
 
         let known = &mut *self.known.lock();
+        known.has_seen_keys |= !entry.manifest.secrets.is_empty();
         for secret in secrets {
             known.secrets.put(secret, ());
         }
@@ -184,21 +194,28 @@ impl Catalog {
 
     /// Whether a manifest names `target` as a key or licence.
     pub fn is_secret(&self, target: &Target) -> bool {
-        let listed =
-            self.known.lock().secrets.get(&blake3::hash(target.path().as_bytes())).is_some();
+        let mut with_keys = Vec::new();
+        {
+            let known = &mut *self.known.lock();
+            if !known.has_seen_keys {
+                return false;
+            } else if known.secrets.get(&blake3::hash(target.path().as_bytes())).is_some() {
+                return true;
+            }
+            let folders = known.above(target).chain(known.elsewhere(target));
+            with_keys.extend(folders.filter(|entry| !entry.manifest.secrets.is_empty()).cloned());
+        }
         let ignore = &target.origin.spec.token_params;
-        let nearby = self.nearby(target);
-        let mut with_keys = nearby.iter().filter(|entry| !entry.manifest.secrets.is_empty());
-        listed
-            || with_keys
-                .any(|entry| target.urls().any(|url| entry.manifest.is_secret(&url, ignore)))
+        with_keys
+            .iter()
+            .any(|entry| target.urls().any(|url| entry.manifest.is_secret(&url, ignore)))
     }
 
     /// The place of the segment that holds byte `offset` of `target`.
     pub fn place(&self, target: &Target, offset: u64) -> Option<Place> {
-        let urls: Vec<Url> = target.urls().collect();
-        let ignore = &target.origin.spec.token_params;
-        self.nearby(target).into_iter().find_map(|entry| {
+        let (urls, ignore) = (OnceCell::<Vec<Url>>::new(), &target.origin.spec.token_params);
+        self.find_nearby(target, |entry| {
+            let urls = urls.get_or_init(|| target.urls().collect());
             let found = entry.manifest.renditions.iter().enumerate().find_map(|(at, rendition)| {
                 let position = urls.iter().find_map(|url| rendition.locate(url, offset, ignore));
                 (position.is_some() || urls.iter().any(|url| rendition.owns(url, ignore)))
@@ -207,8 +224,7 @@ impl Catalog {
             let (at, rendition, position) = found?;
             let step = position.and_then(|position| {
                 let (start, duration) = rendition.describe(position)?;
-                let rendition = BuildHasherDefault::<DefaultHasher>::default()
-                    .hash_one((&entry.key, &rendition.id));
+                let rendition = FixedState::default().hash_one((&entry.key, &rendition.id));
                 // No segment is an hour long, and sums of these must not overflow.
                 let (start, duration) = (
                     start.min(Duration::from_secs(1 << 40)),
@@ -216,7 +232,7 @@ impl Catalog {
                 );
                 Some(Step { rendition, position, start, duration })
             });
-            let range = position.and_then(|position| rendition.segment(position)?.range);
+            let range = position.and_then(|position| rendition.range(position));
             Some(Place { entry: entry.clone(), rendition: at, step, range })
         })
     }
@@ -227,21 +243,49 @@ impl Catalog {
             let path = entry.key.split('?').next().unwrap_or_default();
             target.folder().starts_with(&path[..path.rfind('/').map_or(0, |slash| slash + 1)])
         };
-        self.nearby(target).iter().any(|entry| entry.manifest.live && above(entry))
+        self.find_nearby(target, |entry| (entry.manifest.live && above(entry)).then_some(()))
+            .is_some()
     }
 
-    /// The manifests in the folders at and above `target`, then in the most recent others.
-    fn nearby(&self, target: &Target) -> Vec<Arc<Entry>> {
-        let mut known = self.known.lock();
-        let folder = target.folder();
-        let mut entries = Vec::new();
-        for (slash, _) in folder.rmatch_indices('/') {
-            entries.extend(known.folders.get(&folder[..=slash]).into_iter().flatten().cloned());
-        }
-        let others = known.folders.iter().filter(|(other, _)| !folder.starts_with(other.as_str()));
-        entries.extend(others.take(OTHER_FOLDERS).flat_map(|(_, entries)| entries.iter().cloned()));
-        entries
+    /// Searches the manifests in the folders at and above `target`, then in the most recent others.
+    fn find_nearby<T>(
+        &self,
+        target: &Target,
+        look: impl Fn(&Arc<Entry>) -> Option<T>,
+    ) -> Option<T> {
+        let above: Vec<_> = {
+            let mut known = self.known.lock();
+            let mut entries = Vec::new();
+            for folder in folders_above(target) {
+                entries.extend(known.folders.get(folder).into_iter().flatten().cloned());
+            }
+            entries
+        };
+        above.iter().find_map(&look).or_else(|| {
+            let others: Vec<_> = self.known.lock().elsewhere(target).cloned().collect();
+            others.iter().find_map(&look)
+        })
     }
+}
+
+impl Known {
+    fn above<'a>(&'a self, target: &'a Target) -> impl Iterator<Item = &'a Arc<Entry>> {
+        folders_above(target).filter_map(|folder| self.folders.peek(folder)).flatten()
+    }
+
+    fn elsewhere<'a>(&'a self, target: &'a Target) -> impl Iterator<Item = &'a Arc<Entry>> {
+        let folder = target.folder();
+        let others =
+            self.folders.iter().filter(move |(other, _)| !folder.starts_with(other.as_str()));
+        others.take(OTHER_FOLDERS).flat_map(|(_, entries)| entries)
+    }
+}
+
+/// The folder of `target`, and each above it.
+fn folders_above(target: &Target) -> impl Iterator<Item = &str> {
+    let path = target.path();
+    let slashes = path.bytes().enumerate().rev().filter(|(_, byte)| *byte == b'/');
+    slashes.map(|(slash, _)| &path[..=slash])
 }
 
 fn master_of(parent: &Option<Parent>) -> Option<*const Entry> {

@@ -47,7 +47,7 @@ impl Exchange {
         let (status, body, tier) = match precondition(&self.headers, &headers) {
             // A manifest is read even for a 304, so that the catalog knows what the player does.
             status if record.head.manifest && is_player => {
-                self.manifest_content(&object, status, &mut headers).await?
+                Box::pin(self.manifest_content(&object, status, &mut headers)).await?
             }
             Some(status) => (status, Body::default(), None),
             None => {
@@ -106,7 +106,7 @@ impl Exchange {
         };
         headers.insert(AGE, (age_ms / 1000).into());
         let paced = if paced { "; paced" } else { "" };
-        self.add_cache_status(headers, &format!("{how}; ttl={ttl}{paced}"));
+        self.add_cache_status(headers, format_args!("{how}; ttl={ttl}{paced}"));
         if matches!(self.audience, Audience::Agent) {
             let head = Head { headers: Vec::new(), ..record.head.clone() };
             // What another node's cache has just sent is a hit too.
@@ -157,7 +157,10 @@ impl Exchange {
     ) -> Result<Content, Failure> {
         let mut length = object.record().head.length;
         if length.is_none() && ranges.is_some_and(|ranges| !ranges.is_everything()) {
-            length = tokio::time::timeout(LENGTH_PATIENCE, object.length()).await.ok().flatten();
+            length = Box::pin(tokio::time::timeout(LENGTH_PATIENCE, object.length()))
+                .await
+                .ok()
+                .flatten();
         }
         if length.is_some() {
             headers.insert(ACCEPT_RANGES, HeaderValue::from_static("bytes"));
@@ -188,10 +191,12 @@ impl Exchange {
         let mut reader = self.reader(object, bytes, located);
         // The status is held back until there are bytes, so that a failure can still be told properly.
         let first = reader.next().await?;
+        let tier = reader.tier;
         if let Some((viewings, player)) = self.viewings() {
             viewings.responding(player, &self.request);
+        } else if length.is_some() && reader.is_done() && reader.is_on_disk() {
+            return Ok((status, body::full(first.unwrap_or_default()), Some(tier)));
         }
-        let tier = reader.tier;
         Ok((status, body::streamed(self.chunks(reader, first)), Some(tier)))
     }
 

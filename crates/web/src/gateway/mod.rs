@@ -6,6 +6,7 @@ mod manifest;
 mod pace;
 mod pass;
 
+use std::fmt::{Display, Write};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -53,7 +54,7 @@ pub struct Gateway {
     pub cache: Arc<Cache>,
     viewings: Option<Arc<dyn Viewings>>,
     /// This daemon in `Via`, by which it knows a request that has come round in a loop.
-    via: String,
+    via: HeaderValue,
     started: Instant,
     sent_to_agents: Arc<Tally>,
     requests: AtomicU64,
@@ -86,6 +87,7 @@ impl Gateway {
     pub fn new(cache: Arc<Cache>, viewings: Option<Arc<dyn Viewings>>) -> Arc<Self> {
         let via =
             format!("1.1 {}-{:08x}", cache.profile.name, getrandom::u32().unwrap_or_default());
+        let via = HeaderValue::try_from(via).unwrap_or(HeaderValue::from_static("1.1 hearth"));
         let (sent_to_agents, requests, failed_requests, manifests_unreadable) = Default::default();
         let started = Instant::now();
         Arc::new(Self {
@@ -133,8 +135,16 @@ impl Gateway {
 
     /// What a request asks for, by its path or its host.
     pub fn route(&self, uri: &http::Uri, headers: &HeaderMap) -> Result<Target, RouteError> {
+        self.route_at(authority_of(uri, headers).as_ref(), uri)
+    }
+
+    fn route_at(
+        &self,
+        authority: Option<&Authority>,
+        uri: &http::Uri,
+    ) -> Result<Target, RouteError> {
         let path = uri.path_and_query().map_or("", |path| path.as_str());
-        self.cache.origins.route(authority_of(uri, headers).as_ref().map(Authority::host), path)
+        self.cache.origins.route(authority.map(Authority::host), path)
     }
 
     /// Answers a request for video.
@@ -144,7 +154,8 @@ impl Gateway {
         audience: Audience,
     ) -> Response<Body> {
         let (parts, body) = request.into_parts();
-        let target = match self.route(&parts.uri, &parts.headers) {
+        let authority = authority_of(&parts.uri, &parts.headers);
+        let target = match self.route_at(authority.as_ref(), &parts.uri) {
             Ok(target) => target,
             Err(error) => return refusal(error),
         };
@@ -160,7 +171,7 @@ impl Gateway {
             return response;
         }
         self.requests.fetch_add(1, Relaxed);
-        let exchange = self.exchange(parts, target, audience);
+        let exchange = self.exchange(parts, authority, target, audience);
         let outcome = exchange.answer(body).await;
         let mut response = outcome.unwrap_or_else(|failure| exchange.failed(&failure));
         if matches!(audience, Audience::Player(_)) {
@@ -176,8 +187,13 @@ impl Gateway {
         response
     }
 
-    fn exchange(self: &Arc<Self>, parts: Parts, target: Target, audience: Audience) -> Exchange {
-        let authority = authority_of(&parts.uri, &parts.headers);
+    fn exchange(
+        self: &Arc<Self>,
+        parts: Parts,
+        authority: Option<Authority>,
+        target: Target,
+        audience: Audience,
+    ) -> Exchange {
         let headers = self.forwardable(parts.headers, audience);
         let offset = Ranges::of(&headers).map_or(0, |ranges| ranges.opening().start);
         let place = self.cache.catalog.place(&target, offset);
@@ -206,9 +222,7 @@ impl Gateway {
         headers.remove(HOST);
         headers.remove(EXPECT);
         headers.extend(version.map(|version| (VERSION_HEADER, version)));
-        if let Ok(via) = HeaderValue::try_from(&self.via) {
-            headers.append(VIA, via);
-        }
+        headers.append(VIA, self.via.clone());
         headers
     }
 }
@@ -223,16 +237,17 @@ fn refusal(error: RouteError) -> Response<Body> {
 }
 
 impl Exchange {
+    /// What a hit does not need is boxed, here and below, since a future is moved at its full size.
     async fn answer(&self, body: Incoming) -> Result<Response<Body>, Failure> {
         if !matches!(self.method, Method::GET | Method::HEAD) {
-            return self.pass_through(Some(body), "method").await;
+            return Box::pin(self.pass_through(Some(body), "method")).await;
         }
         let ranges = Ranges::of(&self.headers).filter(|_| self.method == Method::GET);
         // A stored copy would end too soon, and a whole slice would have to be waited for.
         if ranges.as_ref().is_some_and(|ranges| !ranges.is_everything())
             && self.request.place.as_ref().is_some_and(Place::may_grow)
         {
-            return self.pass_through(None, "bypass").await;
+            return Box::pin(self.pass_through(None, "bypass")).await;
         }
         let opening = (self.method == Method::GET)
             .then(|| ranges.as_ref().map_or(0..u64::MAX, Ranges::opening));
@@ -243,9 +258,9 @@ impl Exchange {
                     self.serve_object(object, basis, located, ranges.as_ref()).await
                 }
                 Opened::Reply { fetched, ranged } => {
-                    self.pass_unstorable(*fetched, ranged, ranges.as_ref()).await
+                    Box::pin(self.pass_unstorable(*fetched, ranged, ranges.as_ref())).await
                 }
-                Opened::Bypass => self.pass_through(None, "bypass").await,
+                Opened::Bypass => Box::pin(self.pass_through(None, "bypass")).await,
                 Opened::NotCached => {
                     let mut response =
                         text_response(StatusCode::GATEWAY_TIMEOUT, "not in the cache");
@@ -261,7 +276,7 @@ impl Exchange {
                 // Nothing has been sent yet, so the player can still have the new version.
                 Err(Failure::Changed) if std::mem::take(&mut may_reopen) => {}
                 Err(Failure::Status(status)) if status.is_client_error() => {
-                    return self.pass_through(None, "miss").await;
+                    return Box::pin(self.pass_through(None, "miss")).await;
                 }
                 outcome => return outcome,
             }
@@ -279,12 +294,13 @@ impl Exchange {
     }
 
     /// Adds this cache's member to `Cache-Status` (RFC 9211).
-    fn add_cache_status(&self, headers: &mut HeaderMap, parameters: &str) {
-        let ours = format!("{}; {parameters}", self.gateway.cache.profile.name);
-        let members =
-            headers.get_all(CACHE_STATUS).into_iter().filter_map(|value| value.to_str().ok());
-        let list = members.chain([ours.as_str()]).collect::<Vec<_>>().join(", ");
-        headers::set(headers, CACHE_STATUS, list);
+    fn add_cache_status(&self, headers: &mut HeaderMap, parameters: impl Display) {
+        let mut list = String::with_capacity(64);
+        for member in headers.get_all(CACHE_STATUS).iter().filter_map(|value| value.to_str().ok()) {
+            list.extend([member, ", "]);
+        }
+        let _ = write!(list, "{}; {parameters}", self.gateway.cache.profile.name);
+        headers::set(headers, CACHE_STATUS, list.as_str());
     }
 
     /// The viewings to tell of this request, with its player.

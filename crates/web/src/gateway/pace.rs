@@ -8,7 +8,7 @@ use hearth_policy::pacing::limit;
 use hearth_policy::units::Rate;
 use http::header::CACHE_CONTROL;
 use http::{HeaderValue, Method};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout_at};
 use url::Url;
 
 use super::Exchange;
@@ -34,11 +34,12 @@ impl Exchange {
         let place = self.request.place.as_ref().filter(|place| place.is_video_segment())?;
         let (speed, current) = (self.request.target.origin.speed()?, place.bitrate(None)?);
         let duration = place.step?.duration;
-        let deadline = Instant::now() + PROBE_PATIENCE;
+        let mut deadline = None;
         for rung in place.rungs() {
             let Some(rate) = limit(speed, current, rung.bitrate, duration) else { continue };
-            let patience = deadline.saturating_duration_since(Instant::now());
-            if timeout(patience, self.is_cached(place, &rung)).await != Ok(Some(true)) {
+            let deadline = *deadline.get_or_insert_with(|| Instant::now() + PROBE_PATIENCE);
+            if Box::pin(timeout_at(deadline, self.is_cached(place, &rung))).await != Ok(Some(true))
+            {
                 return Some(rate);
             }
         }

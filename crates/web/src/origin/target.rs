@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Write;
 use std::sync::Arc;
 
+use hearth_media::is_plain;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
@@ -21,6 +22,8 @@ pub struct Target {
     /// The path and query below the origin's base, as spelt by the player: signatures depend on that.
     rest: String,
     token: String,
+    /// Whether the path [`is_plain`], and so cannot leave the base.
+    plain: bool,
 }
 
 impl Target {
@@ -34,19 +37,23 @@ impl Target {
         }
         let (path, query) =
             rest.split_once('?').map_or((rest, None), |(path, query)| (path, Some(query)));
-        // They also take a backslash for a slash, as playlists made on Windows expect.
-        let path =
-            if path.contains('\\') { path.replace('\\', "/").into() } else { Cow::from(path) };
-        let segments = without_dots(&path)?;
-        let (mut key, mut token) = (origin.spec.name.clone(), String::new());
-        for (at, segment) in (1..).zip(&segments) {
+        let (path, mut token) = (resolved(path)?, String::new());
+        let mut key = String::with_capacity(origin.spec.name.len() + 1 + rest.len());
+        key.push_str(&origin.spec.name);
+        let plain = is_plain(&path);
+        if plain && origin.spec.token_segment.is_none() {
+            key.extend(["/", &path]);
+        } else {
             // The last segment is the file's name, so it is never the token.
-            let is_token = origin.spec.token_segment == Some(at) && at < segments.len();
-            if is_token {
-                token.push_str(segment);
+            let folders = path.matches('/').count();
+            for (at, segment) in (1..).zip(path.split('/')) {
+                let is_token = origin.spec.token_segment == Some(at) && at <= folders;
+                if is_token {
+                    token.push_str(segment);
+                }
+                key.push('/');
+                push_normalised(&mut key, if is_token { "-" } else { segment });
             }
-            key.push('/');
-            push_normalised(&mut key, if is_token { "-" } else { segment });
         }
         let mut separator = '?';
         for pair in
@@ -59,9 +66,9 @@ impl Target {
                 push_normalised(&mut key, pair);
             }
         }
-        let rest = segments.join("/") + &query.map(|query| format!("?{query}")).unwrap_or_default();
-        let target = Self { origin, key, rest, token };
-        let below_every_base = target.urls().count() == target.origin.bases.len();
+        let rest = query.map_or_else(|| path.to_string(), |query| [&path, "?", query].concat());
+        let target = Self { origin, key, rest, token, plain };
+        let below_every_base = plain || target.urls().count() == target.origin.bases.len();
         below_every_base.then_some(target).ok_or(RouteError::Escapes)
     }
 
@@ -73,9 +80,12 @@ impl Target {
     /// Its address at each of the origin's hosts.
     pub fn urls(&self) -> impl Iterator<Item = Url> + '_ {
         self.origin.bases.iter().filter_map(|base| {
-            Url::parse(&format!("{base}{}", self.rest))
-                .ok()
-                .filter(|url| url.as_str().starts_with(base.as_str()))
+            // Joining spares reading the host again, but would take some paths for absolute ones.
+            let url = match self.plain {
+                true => base.join(&self.rest),
+                false => Url::parse(&format!("{base}{}", self.rest)),
+            };
+            url.ok().filter(|url| url.as_str().starts_with(base.as_str()))
         })
     }
 
@@ -95,6 +105,13 @@ impl Target {
             .rsplit_once('.')
             .map(|(_, extension)| extension.to_ascii_lowercase())
             .unwrap_or_default()
+    }
+
+    /// Whether the file name ends in `.extension`, in any case.
+    pub(crate) fn has_extension(&self, extension: &str) -> bool {
+        let path = self.path().as_bytes();
+        let (stem, end) = path.split_at(path.len().saturating_sub(extension.len()));
+        stem.ends_with(b".") && end.eq_ignore_ascii_case(extension.as_bytes())
     }
 
     /// The key less its query.
@@ -133,8 +150,8 @@ impl Target {
     /// Whether the operator has ruled it out of the cache.
     pub(crate) fn is_private(&self) -> bool {
         let path =
-            percent_decode_str(&self.path()[self.origin.spec.name.len()..]).decode_utf8_lossy();
-        self.origin.spec.private_paths.iter().any(|part| path.contains(part.as_str()))
+            || percent_decode_str(&self.path()[self.origin.spec.name.len()..]).decode_utf8_lossy();
+        self.origin.spec.private_paths.iter().any(|part| path().contains(part.as_str()))
     }
 
     pub(crate) fn is_at_same_address(&self, other: &Self) -> bool {
@@ -161,7 +178,12 @@ fn is_token_pair(origin: &Origin, pair: &str) -> bool {
 }
 
 /// Resolves `.` and `..`, and refuses every disguise in which some server would still see a `..`.
-fn without_dots(path: &str) -> Result<Vec<&str>, RouteError> {
+fn resolved(path: &str) -> Result<Cow<'_, str>, RouteError> {
+    if is_plain(path) {
+        return Ok(path.into());
+    }
+    // URL parsers take a backslash for a slash, as playlists made on Windows expect.
+    let path = path.replace('\\', "/");
     let mut kept = Vec::new();
     let mut ends_in_dots = false;
     for segment in path.split('/') {
@@ -179,7 +201,7 @@ fn without_dots(path: &str) -> Result<Vec<&str>, RouteError> {
         }
     }
     kept.extend(ends_in_dots.then_some(""));
-    Ok(kept)
+    Ok(kept.join("/").into())
 }
 
 /// RFC 3986's normal form: unreserved characters bare, and all other escapes in upper case.
@@ -273,6 +295,7 @@ mod tests {
             if let Ok(target) = origins().route(None, &format!("/v/demo/{rest}")) {
                 let url = target.urls().next().unwrap();
                 assert!(url.as_str().starts_with("http://origin.example/vod/") && !target.key.contains('#'));
+                assert_eq!(url, format!("http://origin.example/vod/{}", target.rest).parse().unwrap());
             }
         }
     }

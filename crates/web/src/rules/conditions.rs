@@ -7,7 +7,7 @@ use super::headers::{date_ms, text};
 
 /// 304 or 412 if the request's conditions call for it, given the object's headers.
 pub fn precondition(request: &HeaderMap, object: &HeaderMap) -> Option<StatusCode> {
-    let modified_after = |name| Some(date_ms(object, LAST_MODIFIED)? > date_ms(request, name)?);
+    let modified_after = |name| Some(date_ms(request, name)? < date_ms(object, LAST_MODIFIED)?);
     let matches = |name, strongly: bool| {
         let ours = text(object, ETAG).filter(|tag| !(strongly && tag.starts_with("W/")));
         let ours = ours.map(|tag| tag.trim_start_matches("W/"));

@@ -57,10 +57,11 @@ pub fn date_ms(headers: &HeaderMap, name: HeaderName) -> Option<i64> {
 
 /// Removes what must not pass a proxy, and Hearth's own headers, which only its daemons may set.
 pub fn keep_end_to_end(headers: &mut HeaderMap) {
-    let named = items(headers, CONNECTION).map(str::to_ascii_lowercase);
-    let own =
-        headers.keys().filter(|name| name.as_str().starts_with("hearth-")).map(ToString::to_string);
-    for name in named.chain(own).collect::<Vec<_>>().iter().map(String::as_str).chain(HOP_BY_HOP) {
+    let named = items(headers, CONNECTION).filter_map(|name| HeaderName::try_from(name).ok());
+    let stops_here = |name: &&HeaderName| {
+        HOP_BY_HOP.contains(&name.as_str()) || name.as_str().starts_with("hearth-")
+    };
+    for name in named.chain(headers.keys().filter(stops_here).cloned()).collect::<Vec<_>>() {
         headers.remove(name);
     }
 }
@@ -82,7 +83,13 @@ pub fn from_pairs(pairs: &[(String, impl AsRef<[u8]>)]) -> HeaderMap {
             HeaderValue::from_bytes(AsRef::as_ref(value)).ok()?,
         ))
     };
-    pairs.iter().take(128).filter_map(header).collect()
+    let pairs = &pairs[..pairs.len().min(128)];
+    // With room for what a hit adds.
+    let mut headers = HeaderMap::with_capacity(pairs.len() + 6);
+    for (name, value) in pairs.iter().filter_map(header) {
+        headers.append(name, value);
+    }
+    headers
 }
 
 /// The request headers on which an object varies, less those that Hearth always sends the same.
