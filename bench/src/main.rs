@@ -1,6 +1,7 @@
 //! `hearth-bench`: measures the daemons against their targets, beside nginx and Varnish.
 
 mod agent;
+mod bare;
 mod content;
 mod fleet;
 mod hits;

@@ -26,13 +26,18 @@ pub fn take_cores() -> Result<Cores> {
     let allowed = sched_getaffinity(None)?;
     let cores: Vec<_> = (0..CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core)).collect();
     let [server, load, ..] = cores[..] else { bail!("it needs two cores, and may use only one") };
-    let mut own = CpuSet::new();
-    own.set(load);
-    sched_setaffinity(None, &own)?;
+    move_to(load)?;
     let mut files = getrlimit(Resource::Nofile);
     files.current = files.maximum;
     setrlimit(Resource::Nofile, files)?;
     Ok(Cores { server, load })
+}
+
+/// Keeps this thread on one core.
+pub fn move_to(core: usize) -> Result<()> {
+    let mut own = CpuSet::new();
+    own.set(core);
+    Ok(sched_setaffinity(None, &own)?)
 }
 
 /// Fails, naming their packages, if any of these programs is missing.

@@ -55,9 +55,11 @@ pub async fn throughput(stage: &Stage) -> Result<Vec<Figure>> {
         ensure!(from_peer == LARGEST as u64, "only {from_peer} bytes came from the peer");
         let spent =
             |side: usize| anyhow::Ok(sides[side].processor_time()?.saturating_sub(before[side]));
-        runs.push([time, spent(0)?, spent(1)?].map(|time| time.as_secs_f64() / LARGEST as f64));
+        let spent = [spent(0)?, spent(1)?];
         viewer.kill();
         std::fs::remove_dir_all(viewer.folder())?;
+        let bare = crate::bare::stream(stage, LARGEST).await?;
+        runs.push([time, spent[0], spent[1], bare].map(|time| time.as_secs_f64() / LARGEST as f64));
     }
     let a_byte = |part: usize| median(runs.iter().map(|run| run[part]));
     Ok(vec![
@@ -65,6 +67,7 @@ pub async fn throughput(stage: &Stage) -> Result<Vec<Figure>> {
             .at_least(300.0),
         Figure::new("the holder's processor time", a_byte(1) * 1e9, "ms/MB"),
         Figure::new("the downloader's processor time", a_byte(2) * 1e9, "ms/MB"),
+        Figure::new("a bare libp2p stream", 1e-6 / a_byte(3), "MB/s"),
     ])
 }
 

@@ -20,7 +20,7 @@ use tokio::time::timeout;
 use tokio_util::compat::{Compat, FuturesAsyncReadCompatExt};
 use tokio_util::sync::CancellationToken;
 
-use crate::socket::{LastHeard, Outlet, SmallFrames, Socket};
+use crate::socket::{LastHeard, Outlet, SmallFrames, Socket, dial_from};
 
 const NOISE: &str = "/noise";
 const YAMUX: &str = "/yamux/1.0.0";
@@ -127,7 +127,7 @@ impl Endpoint {
                 ip.is_ipv4() == address.is_ipv4() && ip.is_loopback() == address.ip().is_loopback()
             };
             if let Some(&source) = self.sources.iter().find(reaches) {
-                socket.bind((source, 0).into())?;
+                dial_from(&socket, source)?;
             }
             let socket = Socket::new(socket.connect(address).await?, kind.frame())?;
             let ends = (socket.outlet.clone(), socket.heard.clone());

@@ -5,6 +5,8 @@
 //! thousand idle links.
 
 use std::io;
+use std::net::IpAddr;
+use std::os::fd::AsRawFd;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -14,14 +16,30 @@ use std::time::{Duration, Instant};
 use futures::{AsyncRead, AsyncWrite};
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWrite as _};
-use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::net::{TcpSocket, TcpStream};
 
 /// The most that one system call moves.
 const BATCH: usize = 64 << 10;
 
 /// What is read at first after a pause. Most of what an idle link gets is a heartbeat.
 const FIRST_READ: usize = 1000;
+
+/// Sets the address that a connection will come from, and leaves its port to be chosen as it connects.
+///
+/// A plain bind searches for a port that no connection has, even a closed one. That took a fifth of
+/// the ISP node's time in a reconnect storm, and allows only 28,000 dials a minute.
+#[allow(unsafe_code, reason = "this socket option has no safe interface")]
+pub(crate) fn dial_from(socket: &TcpSocket, source: IpAddr) -> io::Result<()> {
+    let (level, option, on) = (libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1 as libc::c_int);
+    // SAFETY: the descriptor is open, and the pointer and length are those of `on`.
+    // Without the option the bind is only slower, so its failure is ignored.
+    unsafe {
+        let length = size_of_val(&on) as libc::socklen_t;
+        libc::setsockopt(socket.as_raw_fd(), level, option, (&raw const on).cast(), length);
+    }
+    socket.bind((source, 0).into())
+}
 
 /// When bytes last arrived.
 #[derive(Debug)]

@@ -13,7 +13,7 @@ use crate::slice_file::Layout;
 use crate::{Record, SliceFile, SliceId, SliceName};
 
 impl Store {
-    /// Keeps up to `bytes` of the most read slices in memory, and lets others be read at once from
+    /// Keeps up to `bytes` of the most read slices in memory, and lets others be opened at once from
     /// the kernel's cache. Only the first call counts.
     pub fn keep_in_memory(&self, bytes: u64) {
         let size = |bytes: u64| usize::try_from(bytes).unwrap_or(usize::MAX);
@@ -77,7 +77,7 @@ impl Store {
 
     /// Reads and verifies `groups` of a slice, if they are in memory or the kernel's cache.
     pub fn read_at_once(&self, file: &SliceFile, groups: Range<u32>) -> Option<Bytes> {
-        self.hot.get().and_then(|_| file.read_at_once(groups))
+        file.read_at_once(groups)
     }
 }
 

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hearth_policy::shard;
 use http::header::{AUTHORIZATION, IF_MODIFIED_SINCE, IF_NONE_MATCH};
 use http::{HeaderName, HeaderValue, Method, StatusCode};
 use tokio::sync::watch;
@@ -261,7 +262,7 @@ impl Cache {
         let earlier = self.current(&self.key_for(request)).await;
         let is_manifest = match &earlier {
             Some(object) => object.record().head.manifest,
-            None => matches!(request.target.extension().as_str(), "m3u8" | "mpd"),
+            None => shard::is_manifest(&request.target.key),
         };
         if !is_manifest
             && let Some(located) = self.locate(request, slice_of(bytes.start), false).await

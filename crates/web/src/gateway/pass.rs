@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures::TryStreamExt;
+use hearth_policy::shard::is_manifest;
 use http::header::{
     ACCEPT_ENCODING, CONTENT_LENGTH, CONTENT_LOCATION, IF_MATCH, IF_UNMODIFIED_SINCE, LOCATION,
     RETRY_AFTER,
@@ -93,9 +94,7 @@ impl Exchange {
         {
             (status, body) = (StatusCode::OK, body::full(rewritten));
         }
-        if self.method == Method::HEAD
-            && matches!(self.request.target.extension().as_str(), "m3u8" | "mpd")
-        {
+        if self.method == Method::HEAD && is_manifest(&self.request.target.key) {
             // Rewriting would change it.
             headers.remove(CONTENT_LENGTH);
         }
