@@ -87,7 +87,7 @@ impl Exchange {
         self.relocate_cookies(&mut headers);
         self.add_cache_status(
             &mut headers,
-            &format!("fwd={reason}; fwd-status={}", status.as_u16()),
+            format!("fwd={reason}; fwd-status={}", status.as_u16()),
         );
         if fetched.is_manifest
             && let Some(rewritten) = self.rewritten(fetched.manifest, &mut headers).await
