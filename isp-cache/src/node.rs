@@ -212,7 +212,9 @@ impl Node {
     }
 
     fn remembers(&self, id: SliceId) -> bool {
-        self.started.elapsed() < RECONNECT_GRACE || self.roster.lock().tracker.copies(id) > 0
+        self.started.elapsed() < RECONNECT_GRACE
+            || self.transcoder.has_just_dropped(id)
+            || self.roster.lock().tracker.copies(id) > 0
     }
 
     async fn keep_house(self: Arc<Self>) {

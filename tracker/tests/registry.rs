@@ -92,3 +92,16 @@ fn demand_counts_while_nobody_holds_a_copy() {
     assert!(first > 0.0);
     assert_eq!(demand_after_a_request(&mut tracker), 2.0 * first);
 }
+
+#[test]
+fn a_list_is_announced_as_its_entries_would_be() {
+    let mut tracker = tracker(Policy::Topup, &[1.0; 2]);
+    tracker.announce(1, 'b');
+    tracker.announce_partial(0, CLIP);
+    let list: Vec<_> = ['a', 'a'].into_iter().chain(('a'..='z').cycle().take(100)).collect();
+    tracker.announce_all(0, &list);
+    assert_eq!(['a', 'b', CLIP, 'z'].map(|content| tracker.copies(content)), [1, 2, 1, 1]);
+    assert_eq!(tracker.content_count(), 26);
+    tracker.leave(0);
+    assert_eq!(tracker.content_count(), 1);
+}

@@ -1,5 +1,7 @@
 //! What a manifest declares about a rendition's video.
 
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+
 /// A video codec, as far as Hearth tells them apart.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Codec {
@@ -19,6 +21,8 @@ pub struct Picture {
     pub size: Option<(u16, u16)>,
     /// Its codec.
     pub codec: Codec,
+    /// Tells the other codecs in its list from any others; `None` if there are none.
+    pub companions: Option<u32>,
     /// The number of its period, in DASH.
     pub period: u16,
     /// That of its adaptation set.
@@ -36,7 +40,12 @@ impl Picture {
             matches!(family, "avc1" | "avc3").then_some(Codec::H264(bytes))
         };
         let codec = |list: &str| list.split(',').find_map(h264).unwrap_or(Codec::Other);
+        let others = codecs.into_iter().flat_map(|list| list.split(','));
+        let others = others.filter(|codec| h264(codec).is_none()).map(|codec| {
+            BuildHasherDefault::<DefaultHasher>::default().hash_one(codec.trim()) as u32
+        });
         Self {
+            companions: others.reduce(u32::wrapping_add),
             size: size.and_then(|(width, height)| number(width).zip(number(height))),
             codec: codecs.filter(|list| !list.trim().is_empty()).map_or(Codec::Unstated, codec),
             ..Self::default()

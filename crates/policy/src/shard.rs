@@ -63,9 +63,14 @@ fn is_rendition_folder(name: &str) -> bool {
         || name.split_once('x').is_some_and(|(width, height)| is_number(width) && is_number(height))
 }
 
+/// A cache key less the suffix that tells the variants of a `Vary` apart.
+pub fn without_variant(key: &str) -> &str {
+    key.split('#').next().unwrap_or(key)
+}
+
 /// What demand is counted and pinned by: a segment's key less its number, or a file's key.
 pub fn of_rendition(key: &str) -> u64 {
-    let key = key.split('#').next().unwrap_or(key);
+    let key = without_variant(key);
     let (folder, stem, extension) = parts(key);
     let is_digit = |c: char| c.is_ascii_digit();
     match stem.rfind(is_digit).filter(|_| is_one_of(extension, &SEGMENT_EXTENSIONS)) {

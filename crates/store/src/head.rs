@@ -1,6 +1,7 @@
 //! What is known of an object besides its bytes.
 
 use hearth_policy::SLICE_BYTES;
+use hearth_policy::shard::without_variant;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -52,9 +53,9 @@ pub struct Head {
 }
 
 impl Head {
-    /// Whether it was transcoded from the object at `key`.
+    /// Whether it was transcoded from any variant of the object at `key`.
     pub fn is_derived_from(&self, key: &str) -> bool {
-        self.derived.as_ref().is_some_and(|derived| derived.source == key)
+        self.derived.as_ref().is_some_and(|derived| without_variant(&derived.source) == key)
     }
 
     /// Notes that it was transcoded from `source`, in place of the origin's version `replaces`.

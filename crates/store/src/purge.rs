@@ -1,5 +1,6 @@
 //! An order to forget content.
 
+use hearth_policy::shard::without_variant;
 use serde::{Deserialize, Serialize};
 
 use crate::Record;
@@ -36,7 +37,7 @@ pub struct Purge {
 impl Purge {
     /// Whether the object must go.
     pub fn covers(&self, key: &str, record: &Record) -> bool {
-        let plain_key = key.split('#').next().unwrap_or(key);
+        let plain_key = without_variant(key);
         let named = match &self.scope {
             Scope::Key(key) => plain_key == key || record.head.is_derived_from(key),
             Scope::Title(title) => plain_key == title || record.head.label.title == *title,

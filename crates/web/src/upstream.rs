@@ -19,6 +19,9 @@ pub const OBJECT_HEADER: HeaderName = HeaderName::from_static("hearth-object");
 /// On an agent's request: the version whose rest it is asking for, fresh or not.
 pub const VERSION_HEADER: HeaderName = HeaderName::from_static("hearth-version");
 
+/// On an agent's request: its player wants a later part, and has not said of which version.
+pub(crate) const RESUMING_HEADER: HeaderName = HeaderName::from_static("hearth-resuming");
+
 /// On the ISP's replies to agents: the trouble is the ISP node's own, so the origin is worth trying.
 pub const DECLINED_HEADER: HeaderName = HeaderName::from_static("hearth-declined");
 
@@ -85,6 +88,11 @@ impl Reply {
 pub trait Upstream: Send + Sync {
     /// Returns once the reply's headers have come.
     async fn send(&self, request: Outbound) -> Result<Reply, Failure>;
+
+    /// Whether a request for `target` would go to another cache before the origin.
+    fn asks_another_cache(&self, _target: &Target) -> bool {
+        false
+    }
 
     /// The cache is about to serve `request` from the start of an object of `length` bytes.
     fn opened(&self, _request: &Request, _length: Option<u64>) {}

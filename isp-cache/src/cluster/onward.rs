@@ -5,10 +5,12 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use futures::FutureExt;
-use hearth_overlay::site::Member;
+use hearth_overlay::PeerId;
+use hearth_overlay::site::{Member, Site};
 use hearth_policy::shard;
 use hearth_web::gateway::Audience;
 use hearth_web::isp_client::{Lineage, NoReply, ask_in_turn, exchange};
+use hearth_web::origin::Target;
 use hearth_web::upstream::{Answerer, Outbound, Reply, Upstream};
 use hearth_web::{Failure, server};
 use http::{HeaderMap, StatusCode};
@@ -70,9 +72,8 @@ impl Upstream for Onward {
         let (own, lineage) =
             (node.endpoint.id(), Lineage::of(&node.cache().catalog, &request.target));
         let shard = shard::of_title(lineage.title_or(&request.target));
-        let (order, copies) = view.site.holders(shard);
-        if order.iter().take(copies).skip(1).any(|member| member.peer == own)
-            && let Some(outcome) = cluster.ask(&order[..1], &mut request, &lineage).await
+        if let Some(first) = first_holder(&view.site, shard, own)
+            && let Some(outcome) = cluster.ask(&[first], &mut request, &lineage).await
         {
             return outcome;
         }
@@ -97,6 +98,20 @@ impl Upstream for Onward {
         cluster.fallbacks.fetch_add(u64::from(!view.parents.is_empty()), Relaxed);
         cluster.origins.send(request).await
     }
+
+    fn asks_another_cache(&self, target: &Target) -> bool {
+        let (Some(node), view) = (self.0.node(), self.0.view()) else { return false };
+        let shard = shard::of_title(Lineage::of(&node.cache().catalog, target).title_or(target));
+        let parents = view.parents.iter().flat_map(|(_, site)| &site.members);
+        let mut others = parents.chain(first_holder(&view.site, shard, node.endpoint.id()));
+        others.any(|member| !self.0.pool.is_down(member.peer))
+    }
+}
+
+/// The node that fetches a hot title for its other holders, if `own` is one of those.
+fn first_holder(site: &Site, shard: u64, own: PeerId) -> Option<&Member> {
+    let (order, copies) = site.holders(shard);
+    order.iter().take(copies).skip(1).any(|member| member.peer == own).then(|| order[0])
 }
 
 /// The upstream of the relay: the nodes that come before this one for the title, then its own cache.

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use hearth_policy::shard::{of_rendition, stable_hash};
+use hearth_policy::shard::{of_rendition, stable_hash, without_variant};
 use hearth_policy::shelf::Worth;
 use hearth_store::{Change, Record};
 use hearth_web::daemon::blocking;
@@ -32,11 +32,10 @@ impl Pins {
     }
 
     fn worth(&self, key: &str, record: &Record) -> Worth {
-        let plain_key = key.split('#').next().unwrap_or(key);
         let kept = self.len() == 0
             || record.head.manifest
             || self.renditions.contains(&of_rendition(key))
-            || self.objects.contains(&stable_hash(plain_key.as_bytes()));
+            || self.objects.contains(&stable_hash(without_variant(key).as_bytes()));
         if kept { Worth::UNRATED } else { UNPINNED }
     }
 }

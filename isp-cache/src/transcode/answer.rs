@@ -36,6 +36,11 @@ impl Transcoder {
                 return self.resume(wanted, object, outbound, start).await;
             }
         }
+        // Had it begun on a stand-in, that would still be known here.
+        let was_derived = earlier.as_ref().is_some_and(|it| it.record().head.derived.is_some());
+        if wanted.request.is_resuming() && !was_derived {
+            return self.fetch(outbound).await;
+        }
         let revalidated = earlier.filter(|_| {
             [IF_NONE_MATCH, IF_MODIFIED_SINCE]
                 .iter()
@@ -95,7 +100,18 @@ impl Transcoder {
         if wish == Wish::Fetch {
             return Ok(None);
         }
-        let files = wanted.files().await?;
+        let rule_out = || self.ledger.lock().rule_out(keys, demand.key);
+        // The other node would have to fetch or derive all of it to answer for its first bytes.
+        if self.inner.asks_another_cache(&wanted.request.target) {
+            rule_out();
+            return Ok(None);
+        }
+        let files = wanted.files().await.inspect_err(|reason| {
+            // `no-transform` is this player's wish alone.
+            if reason.is_lasting() && *reason != Reason::NoTransform {
+                rule_out();
+            }
+        })?;
         let held = wanted.holds(&files[1].segment).await;
         match (wish, known) {
             (Wish::DeriveIfHeld, _) if !held => Ok(None),
@@ -126,7 +142,8 @@ impl Transcoder {
             return self.fetch(outbound).await;
         }
         let shared = object.slice_ids().await.into_iter().any(|id| self.is_on_routers(id));
-        let bound = start > 0 || shared || object.is_committed();
+        let resuming = wanted.request.is_resuming();
+        let bound = start > 0 || resuming || shared || object.is_committed();
         let derived = object.record().head.derived.clone();
         if !bound && (derived.is_some() || matches!(self.choose(wanted).await, Ok(Some(_)))) {
             return Err(Failure::Changed);
@@ -142,6 +159,9 @@ impl Transcoder {
             return Err(Failure::Changed);
         }
         let outcome = self.fetch(outbound).await;
+        if resuming {
+            return outcome;
+        }
         match wanted.files().await {
             Ok([_, top]) if has_failed(&outcome) && wanted.holds(&top.segment).await => {
                 Err(Failure::Changed)

@@ -126,7 +126,8 @@ impl Transcoder {
         };
         timeout_at(deadline, work).await.unwrap_or_else(|_| {
             if let Some(Ok(rung)) = self.rungs.known(wanted.rung()) {
-                rung.record(Effort { time: patience, ..rung.effort() });
+                // Counted at the deadline, the mean would never pass it, and each next job would be late too.
+                rung.record(Effort { time: 5 * patience, ..rung.effort() });
             }
             Err(Reason::Deadline.into())
         })

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use hearth_store::Usage;
 
 use super::costs::Costs;
-use super::plan::{Class, Facts, Plan, Slot};
+use super::plan::{Class, Facts, Plan, Slot, Work};
 use super::reason::Reason;
 use super::settings::{Keys, Strategy};
 
@@ -53,6 +53,8 @@ struct Entry {
     /// The older ones discounted.
     requests: f64,
     last_asked: Option<Instant>,
+    /// Whether it cannot be derived here, whatever a study of its rung finds.
+    ruled_out: bool,
     planned: Action,
     /// What the store was last told, if it may hold the object.
     applied: Option<Action>,
@@ -83,13 +85,14 @@ impl Plan {
     }
 
     fn action(&self, strategy: Strategy, key: &str, facts: &Facts) -> Action {
+        let is_irreplaceable = facts.is_top || facts.work == Work::Impossible;
         match (strategy, self.class(facts)) {
             (Strategy::AllRates, _) => Action::Keep,
-            (Strategy::TopOnly, _) if facts.is_top => Action::Keep,
+            (Strategy::TopOnly, _) if is_irreplaceable => Action::Keep,
             (Strategy::Lyapunov, _) if self.stored.contains(key) => Action::Keep,
-            (Strategy::TopOnly | Strategy::Lyapunov, _) if !facts.is_top => Action::Drop,
+            (Strategy::TopOnly | Strategy::Lyapunov, _) if !is_irreplaceable => Action::Drop,
             (_, Class::AllRungs) => Action::Keep,
-            (_, Class::Top { .. }) if facts.is_top => Action::Keep,
+            (_, Class::Top { .. }) if is_irreplaceable => Action::Keep,
             _ => Action::Spare,
         }
     }
@@ -113,26 +116,49 @@ impl Ledger {
     pub fn enter(&mut self, keys: &Keys, Demand { key, is_live, facts, .. }: &Demand) {
         if !is_live && self.objects.len() < MOST_OBJECTS && !self.objects.contains_key(*key) {
             let planned = self.plan.action(keys.strategy, key, facts);
-            let entry =
-                Entry { facts: *facts, requests: 0.0, last_asked: None, planned, applied: None };
+            let entry = Entry {
+                facts: *facts,
+                requests: 0.0,
+                last_asked: None,
+                ruled_out: false,
+                planned,
+                applied: None,
+            };
             self.objects.insert((*key).into(), entry);
         }
+    }
+
+    /// Notes that `key` will not be derived, so that it is kept for its own sake.
+    pub fn rule_out(&mut self, keys: &Keys, key: &str) {
+        if let Some(entry) = self.objects.get_mut(key) {
+            (entry.ruled_out, entry.facts.work) = (true, Work::Impossible);
+            entry.planned = self.plan.action(keys.strategy, key, &entry.facts);
+        }
+    }
+
+    /// Forgets the objects of origins that are no longer transcoded.
+    pub fn retain_origins(&mut self, is_covered: impl Fn(&str) -> bool) {
+        self.objects.retain(|key, _| key.split('/').next().is_some_and(&is_covered));
     }
 
     /// Counts a request that the cache serves.
     pub fn count(&mut self, keys: &Keys, demand: &Demand) {
         self.enter(keys, demand);
+        let mut facts = demand.facts;
         if let Some(entry) = self.objects.get_mut(demand.key) {
             if entry.last_asked.replace(demand.asked) == Some(demand.asked) {
                 return;
             }
-            entry.facts = demand.facts;
+            if entry.ruled_out {
+                facts.work = Work::Impossible;
+            }
+            entry.facts = facts;
             entry.requests += 1.0;
             entry.applied.get_or_insert(Action::Keep);
-            self.traffic.0 += demand.facts.size;
+            self.traffic.0 += facts.size;
         }
         self.requests += 1;
-        self.costs.request(demand.key, &demand.facts, self.cpu_per_byte());
+        self.costs.request(demand.key, &facts, self.cpu_per_byte());
     }
 
     /// Notes that the cache has stored `key`, and tells whether it is to be the first to go.

@@ -18,9 +18,10 @@ mod settings;
 mod status;
 mod wanted;
 
+use std::num::NonZeroUsize;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use hearth_policy::shelf::Worth;
@@ -31,6 +32,7 @@ use hearth_web::daemon::blocking;
 use hearth_web::upstream::{Outbound, Reply, Upstream};
 use http::{Method, StatusCode};
 use http_body_util::BodyExt;
+use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
 
 use self::derive::Outcome;
@@ -40,6 +42,10 @@ use self::rungs::Rungs;
 pub(crate) use self::settings::{Keys, Settings};
 pub(crate) use self::status::Status;
 use self::wanted::Wanted;
+
+/// How long the version of a dropped segment is remembered, for a player that resumes it.
+const RESUMABLE_FOR: Duration = Duration::from_secs(300);
+const MOST_RESUMABLE: NonZeroUsize = NonZeroUsize::new(100_000).unwrap();
 
 /// Running totals, for the segments of ladders at origins that are transcoded.
 #[derive(Default)]
@@ -64,6 +70,7 @@ pub(crate) struct Transcoder {
     pool: Pool,
     rungs: Rungs,
     ledger: Mutex<Ledger>,
+    dropped: Mutex<LruCache<SliceId, Instant>>,
     counts: Counts,
 }
 
@@ -72,12 +79,14 @@ impl Transcoder {
     pub fn new(inner: Arc<dyn Upstream>) -> Arc<Self> {
         let (surroundings, settings, ledger, counts) = Default::default();
         let (pool, rungs) = (Pool::new(), Rungs::new());
-        Arc::new(Self { inner, surroundings, settings, pool, rungs, ledger, counts })
+        let dropped = Mutex::new(LruCache::sparse(MOST_RESUMABLE));
+        Arc::new(Self { inner, surroundings, settings, pool, rungs, ledger, dropped, counts })
     }
 
     pub fn configure(&self, settings: &Settings) {
         self.pool.resize(settings.keys.workers());
         *self.settings.write() = Arc::new(settings.clone());
+        self.ledger.lock().retain_origins(|origin| settings.covers(origin));
     }
 
     /// Sets it to work for `cache`, whose upstream it is.
@@ -90,6 +99,11 @@ impl Transcoder {
         let _ = self.surroundings.set(Surroundings { cache: Arc::downgrade(cache), is_on_routers });
         self.ledger.lock().set_capacity(cache.store.usage().capacity);
         tokio::spawn(self.clone().plan_each_slot(cache.clone()));
+    }
+
+    /// Whether the slice was dropped so lately that a player may still come for the rest of it.
+    pub fn has_just_dropped(&self, id: SliceId) -> bool {
+        self.dropped.lock().peek(&id).is_some_and(|when| when.elapsed() < RESUMABLE_FOR)
     }
 
     fn settings(&self) -> Arc<Settings> {
@@ -165,20 +179,23 @@ impl Transcoder {
                 ledger.lock().follow(&settings.keys, plan, transcoder.pool.jobs().cpu_seconds)
             };
             for (key, action) in blocking(plan).await.unwrap_or_default() {
-                carry_out(&cache, &key, action).await;
+                self.carry_out(&cache, &key, action).await;
             }
         }
     }
-}
 
-async fn carry_out(cache: &Arc<Cache>, key: &str, action: Action) {
-    let Some(object) = cache.version_at(key).await else { return };
-    for id in object.slice_ids().await {
-        let store = cache.store.clone();
-        match action {
-            Action::Keep => store.rate(id, Worth::UNRATED),
-            Action::Spare => store.rate(id, Worth::SURPLUS),
-            Action::Drop => drop(blocking(move || store.evict(id)).await),
+    async fn carry_out(&self, cache: &Arc<Cache>, key: &str, action: Action) {
+        let Some(object) = cache.version_at(key).await else { return };
+        for id in object.slice_ids().await {
+            let store = cache.store.clone();
+            match action {
+                Action::Keep => store.rate(id, Worth::UNRATED),
+                Action::Spare => store.rate(id, Worth::SURPLUS),
+                Action::Drop => {
+                    self.dropped.lock().put(id, Instant::now());
+                    blocking(move || store.evict(id)).await;
+                }
+            }
         }
     }
 }

@@ -25,7 +25,7 @@ const MOST_RUNGS: NonZeroUsize = NonZeroUsize::new(20_000).unwrap();
 /// How long a refusal stands. One segment may have been a bad sample, so it is not for ever.
 const REFUSED_FOR: Duration = Duration::from_secs(600);
 
-/// How long a study that came to nothing keeps the next away.
+/// How long a study that came to nothing keeps the next away. It doubles with each in a row.
 const UNDECIDED_FOR: Duration = Duration::from_secs(2);
 
 /// How far from a segment to look for a cached one of its rung.
@@ -66,6 +66,8 @@ pub(super) type Verdict = Result<Arc<Rung>, Reason>;
 struct Study {
     /// The position of the segment that it uses.
     sample: u64,
+    /// The studies in a row before it that found no way to derive the rung.
+    setbacks: u32,
     verdict: watch::Receiver<Option<(Verdict, Instant)>>,
 }
 
@@ -76,7 +78,8 @@ impl Study {
 
     fn has_lapsed(&self) -> bool {
         let Some((Err(reason), when)) = &*self.verdict.borrow() else { return false };
-        when.elapsed() > if reason.is_lasting() { REFUSED_FOR } else { UNDECIDED_FOR }
+        let undecided_for = UNDECIDED_FOR.saturating_mul(2_u32.saturating_pow(self.setbacks));
+        when.elapsed() > REFUSED_FOR || !reason.is_lasting() && when.elapsed() > undecided_for
     }
 }
 
@@ -112,19 +115,20 @@ impl Rungs {
     pub async fn verdict(&self, wanted: &Wanted, files: &[Files; 2], pool: &Pool) -> Verdict {
         let mut study = {
             let mut studies = self.0.lock();
-            match studies.get(&wanted.rung()).filter(|study| !study.has_lapsed()) {
-                Some(study) => study.clone(),
-                None => {
+            match studies.get(&wanted.rung()) {
+                Some(study) if !study.has_lapsed() => study.clone(),
+                lapsed => {
+                    let setbacks = lapsed.map_or(0, |study| study.setbacks.saturating_add(1));
                     let ticket = pool.admit(Duration::ZERO, wanted.settings.keys.time_limit.0);
-                    let study =
-                        begin(wanted.clone(), files.clone(), ticket.ok_or(Reason::Deadline)?);
+                    let ticket = ticket.ok_or(Reason::Deadline)?;
+                    let study = begin(wanted.clone(), files.clone(), ticket, setbacks);
                     studies.put(wanted.rung(), study.clone());
                     study
                 }
             }
         };
-        // The study is waiting for this very segment.
-        if study.sample == wanted.position() && study.verdict().is_none() {
+        // The study is waiting for this very segment, or is likely to come to nothing again.
+        if (study.sample == wanted.position() || study.setbacks > 0) && study.verdict().is_none() {
             return Err(Reason::Unstudied);
         }
         let _ = study.verdict.wait_for(Option::is_some).await;
@@ -133,7 +137,9 @@ impl Rungs {
 
     /// The best mould to be had without the origin.
     pub async fn improvise(&self, wanted: &Wanted, source: &Source) -> Result<Arc<Mould>, Reason> {
-        match self.known(wanted.rung()) {
+        // Even one that has lapsed, since the rung cannot be studied again now.
+        let verdict = self.0.lock().get(&wanted.rung()).and_then(Study::verdict);
+        match verdict {
             Some(Ok(rung)) if rung.fingerprint == source.fingerprint => {
                 return Ok(rung.mould.clone());
             }
@@ -156,12 +162,13 @@ impl Rungs {
         }
         Ok(Arc::new(match &source.init {
             Some(init) => Mould::from_init(&source.top, init)?,
+            None if wanted.standing.declares_other_audio() => return Err(Reason::OtherAudio),
             None => Mould::from_manifest(&source.top, wanted.standing.picture)?,
         }))
     }
 }
 
-fn begin(wanted: Wanted, files: [Files; 2], ticket: Ticket) -> Study {
+fn begin(wanted: Wanted, files: [Files; 2], ticket: Ticket, setbacks: u32) -> Study {
     let (sender, verdict) = watch::channel(None);
     let sample = wanted.position();
     tokio::spawn(async move {
@@ -170,7 +177,7 @@ fn begin(wanted: Wanted, files: [Files; 2], ticket: Ticket) -> Study {
         tracing::debug!(key = wanted.request.target.key, refusal, "studied a rung");
         sender.send_replace(Some((verdict, Instant::now())));
     });
-    Study { sample, verdict }
+    Study { sample, setbacks, verdict }
 }
 
 /// One of the origin's segments of a rung, and what it shows.

@@ -74,7 +74,7 @@ impl Wanted {
 
     /// Whether `request` may go to the origin: a playlist may hold the token of another viewer.
     pub fn may_send(&self, request: &Request) -> bool {
-        !Cache::has_foreign_token(&request.target, &self.request.target)
+        !request.target.has_token_beyond(&self.request.target)
     }
 
     /// Its own files and the top rung's, unless the request or the manifests rule a stand-in out.

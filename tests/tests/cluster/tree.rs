@@ -58,6 +58,30 @@ async fn misses_climb_the_tree_and_go_round_a_parent_that_is_down() {
 }
 
 #[tokio::test]
+async fn only_the_node_nearest_the_origin_transcodes() {
+    let film = film::Film::new(film::Format::Ts);
+    let folder = film.folder.clone();
+    let origin = Origin::start(move |request| {
+        let path = request.uri.path();
+        Some(Resource::file(path, std::fs::read(folder.join(&path[1..])).ok()?))
+    });
+    let origin = origin.unwrap();
+    let transcoding = "\nstartup = '30s'\norigins.demo.transcode = true\n\
+        transcoding = { strategy = 'top-only', deadline = '100s', time_limit = '100s' }";
+    let sites = [under("top", &[]), under("leaf", &["top"])].map(|site| site + transcoding);
+    let fleet = Fleet::start(&origin, &sites.each_ref().map(String::as_str)).await;
+    let mut tags = Vec::new();
+    for path in film.manifests().iter().chain(&["/0/0.ts", "/0/1.ts"]) {
+        tags.push(
+            get(&fleet.nodes[1].url(&format!("/v/demo{path}"))).await.header("etag").to_owned(),
+        );
+    }
+    assert!(tags[4].starts_with("\"hearth-"), "{tags:?}");
+    assert_eq!(count(&fleet.nodes[0], "transcoded").await, 1);
+    assert_eq!(count(&fleet.nodes[1], "transcoding.jobs.done").await, 0);
+}
+
+#[tokio::test]
 async fn the_link_that_closes_a_loop_is_refused() {
     let origin = catalogue();
     let sites = [under("a", &["b"]), under("b", &["c"]), under("c", &["a"])];

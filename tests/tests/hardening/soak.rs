@@ -10,7 +10,8 @@ use super::*;
 
 /// All far smaller than the catalogue, so that eviction never stops.
 const AGENT: &str = "cache_size = '6 MiB'";
-const ISP: &str = "cache_size = '24 MiB'\norigins.demo.token_params = ['token']";
+const ISP: &str =
+    "cache_size = '24 MiB'\nmemory_cache = '3 MiB'\norigins.demo.token_params = ['token']";
 const TITLES: u32 = 60;
 
 /// The agents that stay up throughout. Those after them are switched off and on.

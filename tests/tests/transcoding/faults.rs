@@ -29,7 +29,10 @@ async fn assert_nothing_is_left(stage: &Stage) {
 
 /// A studied rung, and a file that freezes each new ffmpeg as it starts for as long as it exists.
 async fn freezing() -> (Stage, PathBuf) {
-    let mut stage = Stage::studied(Film::new(Format::Ts), "", 4).await;
+    with_freezing_ffmpeg(Stage::studied(Film::new(Format::Ts), "", 5).await).await
+}
+
+async fn with_freezing_ffmpeg(mut stage: Stage) -> (Stage, PathBuf) {
     let [script, flag] = ["ffmpeg", "frozen"].map(|name| stage.site.folder().join(name));
     let freeze = format!("[ -e '{}' ] && [ \"$1\" = -nostdin ] && kill -STOP $$", flag.display());
     fs::write(&script, format!("#!/bin/sh\n{freeze}\nexec ffmpeg \"$@\"\n")).unwrap();
@@ -79,10 +82,35 @@ async fn the_origin_serves_when_ffmpeg_hangs() {
     assert!(stage.low(2).await.body == stage.film.read("/0/2.ts"));
     assert_eq!(stage.count("refused.deadline").await, 1);
     assert_nothing_is_left(&stage).await;
+    // The next viewer does not wait for another such job.
+    let failed = stage.count("jobs.failed").await;
+    assert!(!is_derived(&stage.low(4).await));
+    assert_nothing_is_left(&stage).await;
+    assert_eq!(
+        (stage.count("refused.deadline").await, stage.count("jobs.failed").await),
+        (2, failed)
+    );
 
     stage.reload("deadline", "100s").await;
     fs::remove_file(flag).unwrap();
     assert!(is_derived(&stage.low(3).await));
+}
+
+#[tokio::test]
+async fn nobody_waits_for_a_study_that_has_failed_before() {
+    let (stage, _flag) = with_freezing_ffmpeg(Stage::start(Film::new(Format::Ts), "").await).await;
+    stage.cache_top(0..3).await;
+    stage.low(0).await;
+    kill_process(Pid::from_raw(frozen_job(&stage.site).await).unwrap(), Signal::KILL).unwrap();
+    eventually("the failure lapses", async || {
+        stage.count("rungs.studying").await + stage.count("rungs.refused").await == 0
+    })
+    .await;
+    stage.low(1).await;
+    frozen_job(&stage.site).await;
+    assert!(!is_derived(&stage.low(2).await));
+    assert_eq!(stage.count("rungs.studying").await, 1);
+    assert_eq!(stage.count("refused.unstudied").await, 3);
 }
 
 #[tokio::test]

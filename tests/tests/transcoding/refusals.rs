@@ -88,6 +88,21 @@ async fn a_top_rung_that_says_no_transform_rescues_nothing() {
 }
 
 #[tokio::test]
+async fn a_rung_that_declares_other_audio_is_not_rescued() {
+    let stage = Stage::unopened(Film::new(Format::Ts), "").await;
+    let master = String::from_utf8(stage.film.read("/master.m3u8")).unwrap();
+    let master = master.replacen("mp4a.40.2", "ac-3", 1);
+    stage.change_answers(move |asked, answer| match &*asked.path {
+        "/master.m3u8" => Answer::ok(master.clone()),
+        "/0/1.ts" => Answer::status(503),
+        _ => answer,
+    });
+    stage.read_manifests("").await;
+    assert_eq!(get(&stage.site.isp_url("/0/1.ts")).await.status, 503);
+    assert_eq!(stage.count("refused.other_audio").await, 1);
+}
+
+#[tokio::test]
 async fn an_origin_without_ranges_is_asked_with_head() {
     let stage = Stage::studied(Film::new(Format::Fmp4), "", 3).await;
     stage.change_answers(|_, answer| answer.ignoring_range());

@@ -1,6 +1,6 @@
 //! What each strategy keeps, derives and reports.
 
-use hearth_tests::{Answer, eventually, get, get_with};
+use hearth_tests::{Answer, count, eventually, get, get_with};
 
 use crate::film::{Film, Format, LOW, SEGMENTS, TOP};
 use crate::stage::{Stage, is_derived};
@@ -28,6 +28,37 @@ async fn all_rates_derives_nothing_and_top_only_fetches_the_top() {
     stage.low(3).await;
     let status = stage.status().await;
     assert_eq!(status["served"], serde_json::json!({"exact": 1, "derived": 1, "miss": 5}));
+}
+
+const DROPPING: &str = "transcoding = { strategy = 'top-only', slot = '100ms' }";
+
+async fn assert_outlasts_some_slots(stage: &Stage, index: usize) {
+    let dropped = stage.count("plan.dropped").await;
+    stage.low(index).await;
+    tokio::time::sleep(std::time::Duration::from_millis(600)).await;
+    assert_eq!(stage.count("plan.dropped").await, dropped);
+    assert!(is_cached(stage, LOW, index).await);
+}
+
+#[tokio::test]
+async fn what_cannot_be_derived_is_not_dropped() {
+    let stage = Stage::unopened(Film::new(Format::Ts), DROPPING).await;
+    let playlist = String::from_utf8(stage.film.read("/0/index.m3u8")).unwrap();
+    let playlist = playlist.replacen("#EXTINF", "#EXT-X-KEY:METHOD=AES-128,URI=\"k\"\n#EXTINF", 1);
+    stage.change_answers(move |asked, answer| {
+        if asked.path == "/0/index.m3u8" { Answer::ok(playlist.clone()) } else { answer }
+    });
+    stage.read_manifests("").await;
+    assert_outlasts_some_slots(&stage, 1).await;
+}
+
+#[tokio::test]
+async fn nothing_is_dropped_once_transcoding_is_switched_off() {
+    let mut stage = Stage::studied(Film::new(Format::Ts), DROPPING, 1).await;
+    eventually("it is dropped", async || count(&stage.site.isp, "cache.slices").await == 4).await;
+    stage.site.isp.set("origins.demo.transcode", false);
+    stage.reload("strategy", "top-only").await;
+    assert_outlasts_some_slots(&stage, 0).await;
 }
 
 #[tokio::test]

@@ -64,6 +64,25 @@ async fn the_origins_version_stays_while_routers_hold_it_and_no_longer() {
 }
 
 #[tokio::test]
+async fn a_player_that_resumes_without_if_range_gets_the_rest_of_what_it_began() {
+    let mut stage = Stage::studied(Film::new(Format::Ts), DROPPING, 4).await;
+    stage.site.add_agent("").await;
+    let rest = async |url: String| get_with(&url, &[("range", "bytes=1000-")]).await;
+    let derived = stage.low(1).await;
+    // Three playlists and four top segments stay.
+    wait_until_dropped(&stage, 7).await;
+    assert!(rest(stage.site.isp_url("/0/0.ts")).await.body == stage.film.read("/0/0.ts")[1000..]);
+    assert!(rest(stage.site.isp_url("/0/1.ts")).await.body == derived.body[1000..]);
+
+    // The node has no record of these, as after a transfer that the origin broke off.
+    assert!(rest(stage.site.url(0, "/0/2.ts")).await.body == stage.film.read("/0/2.ts")[1000..]);
+    stage.change_answers(|asked, answer| if is_low(asked) { Answer::status(503) } else { answer });
+    assert!(rest(stage.site.isp_url("/0/3.ts")).await.status.is_server_error());
+    assert!(is_derived(&stage.low(3).await));
+    assert!(stage.origin.asked().iter().all(|asked| asked.header("hearth-resuming").is_empty()));
+}
+
+#[tokio::test]
 async fn a_stand_in_lasts_as_long_as_its_source_and_its_original() {
     let stage = Stage::studied(Film::new(Format::Dash), "", 2).await;
     let url = stage.site.isp_url("/0-2.m4s");
@@ -106,7 +125,13 @@ async fn a_rescued_segment_gives_way_when_the_origin_is_back() {
 
 #[tokio::test]
 async fn a_purge_takes_what_was_derived_with_it() {
-    let stage = Stage::studied(Film::new(Format::Ts), "", 3).await;
+    let stage = Stage::start(Film::new(Format::Ts), "").await;
+    stage.change_answers(|asked, answer| match &*asked.path {
+        "/1/1.ts" => answer.header("vary", "user-agent"),
+        _ => answer,
+    });
+    stage.cache_top(0..3).await;
+    stage.study(0).await;
     let is_cached = async |path| {
         get_with(&stage.site.isp_url(path), &[("cache-control", "only-if-cached")]).await.status
             == 200

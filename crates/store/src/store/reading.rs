@@ -13,7 +13,7 @@ use crate::slice_file::Layout;
 use crate::{Record, SliceFile, SliceId, SliceName};
 
 impl Store {
-    /// Keeps up to `bytes` of the most read slices in memory, and lets others be opened at once from
+    /// Keeps up to `bytes` of the most read slices in memory, and lets others be read at once from
     /// the kernel's cache. Only the first call counts.
     pub fn keep_in_memory(&self, bytes: u64) {
         let size = |bytes: u64| usize::try_from(bytes).unwrap_or(usize::MAX);
@@ -77,7 +77,8 @@ impl Store {
 
     /// Reads and verifies `groups` of a slice, if they are in memory or the kernel's cache.
     pub fn read_at_once(&self, file: &SliceFile, groups: Range<u32>) -> Option<Bytes> {
-        file.read_at_once(groups)
+        // Not on a router: its one thread would hash them, and might wait for a USB disk's read-ahead.
+        self.hot.get().and_then(|_| file.read_at_once(groups))
     }
 }
 

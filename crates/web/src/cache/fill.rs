@@ -393,7 +393,10 @@ impl Feed {
             if state.present_through(0) != length {
                 return Err(Failure::Changed);
             }
-            state.length = Some(length);
+            if state.length.replace(length).is_none() {
+                // A short last group could not be told from an unfinished one, and was not checked.
+                state.hashes = None;
+            }
             state.seal_if_complete(&self.fill.cache.spare);
             Ok(())
         })

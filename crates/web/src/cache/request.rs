@@ -13,7 +13,7 @@ use crate::rules::freshness::Directives;
 use crate::rules::headers::{self, ANSWERED_HERE};
 use crate::rules::range::range_header;
 use crate::status::Tally;
-use crate::upstream::{OWN_HEADER, Outbound, VERSION_HEADER, forbids_transform};
+use crate::upstream::{OWN_HEADER, Outbound, RESUMING_HEADER, VERSION_HEADER, forbids_transform};
 
 /// The player behind a request.
 #[derive(Debug, Clone)]
@@ -54,13 +54,15 @@ impl Request {
     /// The same player's likely request for another segment of the rendition.
     pub fn for_upcoming(&self, target: Target) -> Self {
         let playback = Playback { asked: Instant::now(), buffer: None, ..self.playback.clone() };
-        Self { target, playback, ..self.clone() }
+        let mut request = Self { target, playback, ..self.clone() };
+        request.headers.remove(RESUMING_HEADER);
+        request
     }
 
     /// The daemon's own request for `target`, with this player's credentials and none of its wishes.
     pub fn own(&self, target: Target, place: Option<Place>) -> Self {
         let mut headers = self.headers.clone();
-        for name in [CACHE_CONTROL, PRAGMA, VERSION_HEADER] {
+        for name in [CACHE_CONTROL, PRAGMA, RESUMING_HEADER, VERSION_HEADER] {
             headers.remove(name);
         }
         headers.insert(OWN_HEADER, HeaderValue::from_static("?1"));
@@ -70,6 +72,11 @@ impl Request {
     /// Whether it comes of [`Self::own`].
     pub fn is_own(&self) -> bool {
         self.headers.contains_key(OWN_HEADER)
+    }
+
+    /// Whether its player may hold the start of a version, and would join any other to it.
+    pub fn is_resuming(&self) -> bool {
+        self.headers.contains_key(RESUMING_HEADER)
     }
 
     /// Whether only the origin's own bytes will do.

@@ -52,7 +52,8 @@ impl Object {
             if self.is_retired() {
                 return Err(Failure::Changed);
             }
-            if self.ask_of_run(index) {
+            // A run may have claimed it before the subscription.
+            if self.supplied(index).is_none() && self.ask_of_run(index) {
                 waited_for_run = true;
                 let _ = progress.changed().await;
                 continue;

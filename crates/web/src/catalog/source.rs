@@ -38,6 +38,12 @@ impl Standing {
     pub fn is_top(&self) -> bool {
         self.bitrate == self.top_bitrate
     }
+
+    /// Whether the manifest names other audio codecs for its rung than for the top one.
+    pub fn declares_other_audio(&self) -> bool {
+        let top = self.manifest.manifest.renditions[self.top].picture;
+        self.picture.companions.zip(top.companions).is_some_and(|(own, top)| own != top)
+    }
 }
 
 /// A media segment, and the init segment that goes with it.

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
-use http::header::{EXPECT, HOST, VIA};
+use http::header::{EXPECT, HOST, IF_RANGE, VIA};
 use http::request::Parts;
 use http::uri::Authority;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
@@ -27,7 +27,7 @@ use crate::rules::headers::{self, CACHE_STATUS};
 use crate::rules::range::Ranges;
 use crate::server::Client;
 use crate::status::{CommonStatus, Tally};
-use crate::upstream::{DECLINED_HEADER, VERSION_HEADER};
+use crate::upstream::{DECLINED_HEADER, RESUMING_HEADER, VERSION_HEADER};
 
 /// Who is asking.
 #[derive(Debug, Clone, Copy)]
@@ -194,8 +194,12 @@ impl Gateway {
         target: Target,
         audience: Audience,
     ) -> Exchange {
-        let headers = self.forwardable(parts.headers, audience);
+        let mut headers = self.forwardable(parts.headers, audience);
         let offset = Ranges::of(&headers).map_or(0, |ranges| ranges.opening().start);
+        if offset > 0 && matches!(audience, Audience::Player(_)) && !headers.contains_key(IF_RANGE)
+        {
+            headers.insert(RESUMING_HEADER, HeaderValue::from_static("?1"));
+        }
         let place = self.cache.catalog.place(&target, offset);
         let mut request = Request::new(target, headers.clone(), place);
         match (audience, &self.viewings) {
@@ -216,12 +220,14 @@ impl Gateway {
     }
 
     fn forwardable(&self, mut headers: HeaderMap, audience: Audience) -> HeaderMap {
-        let version =
-            headers.remove(VERSION_HEADER).filter(|_| matches!(audience, Audience::Agent));
+        let from_an_agent = [VERSION_HEADER, RESUMING_HEADER].map(|name| {
+            let value = headers.remove(&name).filter(|_| matches!(audience, Audience::Agent))?;
+            Some((name, value))
+        });
         headers::keep_end_to_end(&mut headers);
         headers.remove(HOST);
         headers.remove(EXPECT);
-        headers.extend(version.map(|version| (VERSION_HEADER, version)));
+        headers.extend(from_an_agent.into_iter().flatten());
         headers.append(VIA, self.via.clone());
         headers
     }

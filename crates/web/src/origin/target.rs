@@ -137,6 +137,12 @@ impl Target {
             || parts.any(|pair| pair.contains('=') && text.contains(pair))
     }
 
+    /// Whether any part of its token is one that `viewer` has not shown.
+    pub fn has_token_beyond(&self, viewer: &Self) -> bool {
+        let is_shown = |part: &str| viewer.token.split('&').any(|shown| shown == part);
+        self.token.split('&').any(|part| !part.is_empty() && !is_shown(part))
+    }
+
     /// Names what one verdict on this viewer's token covers.
     pub(crate) fn verdict_key(&self) -> blake3::Hash {
         let scope = if self.origin.spec.token_covers_folder { self.folder() } else { &self.key };
@@ -266,6 +272,23 @@ mod tests {
         assert_ne!(key("/v/demo/a%2Fb"), key("/v/demo/a/b"));
         let mirrored = origins().target_of(&"https://mirror.example/a.ts#x".parse().unwrap());
         assert_eq!(mirrored.unwrap().key, "demo/a.ts");
+    }
+
+    #[test]
+    fn only_the_whole_of_a_token_is_the_viewers_own() {
+        let target = |path: &str| origins().route(None, &format!("/v/{path}")).unwrap();
+        for (listed, viewer, foreign) in [
+            ("demo/top?token=abc", "demo/low?token=abc", false),
+            ("demo/top?token=a&token=b", "demo/low?token=b&token=a", false),
+            ("demo/top", "demo/low?token=abc", false),
+            ("demo/top?token=abc", "demo/low?token=", true),
+            ("demo/top?token=abc", "demo/low", true),
+            ("demo/top?token=id&token=good", "demo/low?token=id&token=bad", true),
+            ("signed/good/top/1", "signed/good/low/1", false),
+            ("signed/good/top/1", "signed/top/low/1", true),
+        ] {
+            assert_eq!(target(listed).has_token_beyond(&target(viewer)), foreign, "{viewer}");
+        }
     }
 
     #[test]

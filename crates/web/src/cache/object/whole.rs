@@ -96,11 +96,6 @@ impl Cache {
         self.current(&self.key_for(request)).await
     }
 
-    /// Whether asking for `target` on behalf of `viewer` would show the origin another's token.
-    pub fn has_foreign_token(target: &Target, viewer: &Target) -> bool {
-        target.has_token() && !viewer.token_is_in(target.local_path().as_bytes())
-    }
-
     /// Reads an object of up to `most` bytes; `None` if it is larger or cannot be cached.
     ///
     /// No token is checked for what is held fresh. Without `may_fetch` nothing else is read.
