@@ -13,7 +13,7 @@ use hearth_policy::Eviction;
 use hearth_policy::units::{BadValue, Rate, Size};
 use hearth_web::config::{HttpAddress, OneOrMany, Source};
 use hearth_web::daemon::LogLevel;
-use hearth_web::server::TlsAcceptor;
+use hearth_web::server::Tls;
 pub(crate) use router::{Query, UCI_PATH};
 use serde::Deserialize;
 
@@ -103,7 +103,7 @@ impl Default for File {
 /// A checked configuration.
 pub struct Config {
     pub(crate) file: File,
-    pub(crate) tls: Option<TlsAcceptor>,
+    pub(crate) tls: Option<Tls>,
     /// The `data_dir` that was given up, with the cache, because no disk is mounted there.
     pub(crate) missing_disk: Option<PathBuf>,
 }

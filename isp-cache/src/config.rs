@@ -18,7 +18,7 @@ use hearth_policy::{Eviction, Policy, Theta};
 use hearth_web::config::{HttpAddress, OneOrMany, Source};
 use hearth_web::daemon::LogLevel;
 use hearth_web::origin::parse_base;
-use hearth_web::server::{Limits, TlsAcceptor};
+use hearth_web::server::{Limits, Tls};
 use ipnet::IpNet;
 use serde::Deserialize;
 
@@ -160,7 +160,7 @@ pub struct Config {
     pub(crate) file: File,
     /// The part that agents are told.
     pub(crate) settings: Settings,
-    pub(crate) tls: Option<TlsAcceptor>,
+    pub(crate) tls: Option<Tls>,
     pub(crate) cluster: Option<Arc<ClusterConfig>>,
     pub(crate) transcoding: transcode::Settings,
 }

@@ -60,6 +60,8 @@ pub(crate) struct Node {
     pub history: Mutex<History>,
     pub started: Instant,
     config: RwLock<Arc<Config>>,
+    /// What the `https` ports show.
+    tls: Option<server::Tls>,
 }
 
 /// Runs the node until it is told to stop.
@@ -100,6 +102,7 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
         reported: Tally::default(),
         history: Mutex::default(),
         started: Instant::now(),
+        tls: config.tls.clone(),
         config: RwLock::new(Arc::new(config)),
     });
     node.apply(&node.config());
@@ -205,6 +208,9 @@ impl Node {
             return tracing::error!(
                 "keeping the old configuration: restart to join or leave a cluster"
             );
+        }
+        if let Some((shown, renewed)) = self.tls.as_ref().zip(new.tls.as_ref()) {
+            shown.renew(renewed);
         }
         *self.config.write() = new.clone();
         self.apply(&new);

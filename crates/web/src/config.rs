@@ -10,7 +10,7 @@ use hearth_policy::units::BadValue;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 use serde::{Deserialize, Deserializer};
 
-use crate::server::{TlsAcceptor, load_tls};
+use crate::server::Tls;
 
 /// Far above any real configuration; it keeps a mistaken path from filling the memory.
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -83,13 +83,13 @@ impl Source {
         https: bool,
         certificate: &Option<PathBuf>,
         key: &Option<PathBuf>,
-    ) -> anyhow::Result<Option<TlsAcceptor>> {
+    ) -> anyhow::Result<Option<Tls>> {
         match (https, certificate.clone(), key.clone()) {
             (false, None, None) => Ok(None),
             (true, Some(mut certificate), Some(mut key)) => {
                 self.anchor(&mut certificate);
                 self.anchor(&mut key);
-                load_tls(&certificate, &key)
+                Tls::load(&certificate, &key)
                     .map(Some)
                     .map_err(|error| self.error_at("", "tls_cert", format!("{error:#}")))
             }

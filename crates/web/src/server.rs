@@ -3,9 +3,9 @@
 mod connection;
 mod door;
 mod refusal;
+mod tls;
 
 use std::net::SocketAddr;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,12 +14,11 @@ pub use door::{Door, Limits};
 use http::{Request, Response};
 use hyper::body::Incoming;
 use refusal::Refusal;
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use socket2::{Domain, SockRef, Socket, Type};
+pub use tls::Tls;
+pub(crate) use tls::crypto;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream};
-pub use tokio_rustls::TlsAcceptor;
 
 use crate::body::Body;
 use crate::config::{HttpAddress, OneOrMany};
@@ -74,14 +73,14 @@ pub fn listen_on_all(
 }
 
 /// The `http` and `https` ports, bound before anything slow is started.
-pub struct PlayerPorts(Vec<(TcpListener, Option<TlsAcceptor>)>);
+pub struct PlayerPorts(Vec<(TcpListener, Option<Tls>)>);
 
 impl PlayerPorts {
     /// Binds them all.
     pub fn bind(
         http: &OneOrMany<HttpAddress>,
         https: &OneOrMany<HttpAddress>,
-        tls: Option<TlsAcceptor>,
+        tls: Option<Tls>,
     ) -> anyhow::Result<Self> {
         let plain = http.0.iter().map(|address| Ok((listen("http", address.0)?, None)));
         let secure = https.0.iter().map(|address| Ok((listen("https", address.0)?, tls.clone())));
@@ -116,33 +115,11 @@ async fn accept_or(listener: &TcpListener, make_room: impl Fn()) -> (TcpStream, 
     }
 }
 
-/// ring, which noise links already; a second crypto library would not fit the router build.
-#[allow(deprecated, reason = "it lacks only post-quantum key exchange")]
-pub(crate) fn crypto() -> Arc<rustls::crypto::CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
-}
-
-/// Reads a PEM certificate chain and its key.
-pub fn load_tls(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
-    let chain =
-        CertificateDer::pem_file_iter(certificate).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let chain =
-        chain.with_context(|| format!("cannot read `tls_cert` {}", certificate.display()))?;
-    let key = PrivateKeyDer::from_pem_file(key)
-        .with_context(|| format!("cannot read `tls_key` {}", key.display()))?;
-    let config = rustls::ServerConfig::builder_with_provider(crypto())
-        .with_safe_default_protocol_versions()?
-        .with_no_client_auth()
-        .with_single_cert(chain, key)
-        .context("`tls_cert` and `tls_key` are not a certificate and its key in PEM")?;
-    Ok(Arc::new(config).into())
-}
-
 /// Serves HTTP on `listener` until shutdown, within `limits` or those of a number of connections.
 pub fn serve<H, F>(
     tasks: &Tasks,
     listener: TcpListener,
-    tls: Option<TlsAcceptor>,
+    tls: Option<Tls>,
     limits: impl Into<Limits>,
     handler: H,
 ) where
@@ -171,7 +148,7 @@ impl Door {
         self: &Arc<Self>,
         tasks: &Tasks,
         listener: TcpListener,
-        tls: Option<TlsAcceptor>,
+        tls: Option<Tls>,
         handler: H,
     ) where
         H: Fn(Request<Incoming>, Client) -> F + Clone + Send + Sync + 'static,
@@ -200,7 +177,7 @@ impl Door {
                         return connection::serve(&tasks, seat, socket, handler).await;
                     };
                     let handshake = tokio::select! {
-                        handshake = tokio::time::timeout(IDLE_TIMEOUT, tls.accept(socket)) => handshake,
+                        handshake = tokio::time::timeout(IDLE_TIMEOUT, tls.acceptor().accept(socket)) => handshake,
                         () = seat.shown_out() => return,
                     };
                     if let Ok(Ok(socket)) = handshake {

@@ -3,7 +3,9 @@
 use std::process::Command;
 
 use hearth_tests::rig::free_port;
-use hearth_tests::{Answer, Asked, Certificate, ScriptedOrigin, Site, count, get, get_with};
+use hearth_tests::{
+    Answer, Asked, Certificate, ScriptedOrigin, Signal, Site, count, eventually, get, get_with,
+};
 
 use crate::{body, start, summary};
 
@@ -72,6 +74,18 @@ async fn both_daemons_serve_https_and_keep_the_player_on_it() {
         assert_eq!(segment, format!("{address}/v/demo/vod/a.ts"));
         assert_eq!(curl(&certificate, segment), "video");
     }
+}
+
+#[tokio::test]
+async fn a_reload_takes_up_a_renewed_certificate() {
+    let [old, new] = [(); 2].map(|()| Certificate::new(&["127.0.0.1"]));
+    let (address, config) = https(&old);
+    let (_origin, mut site) = start(0, &config, stream).await;
+    std::fs::copy(new.cert_file(), old.cert_file()).unwrap();
+    std::fs::copy(new.key_file(), old.key_file()).unwrap();
+    site.isp.signal(Signal::HUP).unwrap();
+    eventually("it reloads", async || site.isp.log().contains("reloaded")).await;
+    assert_eq!(curl(&new, &format!("{address}/v/demo/vod/a.ts")), "video");
 }
 
 #[tokio::test]
