@@ -94,11 +94,11 @@ async fn a_rung_that_declares_other_audio_is_not_rescued() {
     let master = master.replacen("mp4a.40.2", "ac-3", 1);
     stage.change_answers(move |asked, answer| match &*asked.path {
         "/master.m3u8" => Answer::ok(master.clone()),
-        "/0/1.ts" => Answer::status(503),
+        "/0/1.ts" => Answer::status(404),
         _ => answer,
     });
     stage.read_manifests("").await;
-    assert_eq!(get(&stage.site.isp_url("/0/1.ts")).await.status, 503);
+    assert_eq!(get(&stage.site.isp_url("/0/1.ts")).await.status, 404);
     assert_eq!(stage.count("refused.other_audio").await, 1);
 }
 

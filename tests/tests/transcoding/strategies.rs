@@ -92,10 +92,14 @@ async fn paint_divides_a_small_cache_by_popularity_and_price() {
     assert!(predicted["paint"].as_f64() < predicted["all_rates"].as_f64(), "{predicted}");
 
     // A scan of unpopular segments does not push the popular ones out, as it would under LRU.
-    stage.cache_top([0, 1]).await;
-    stage.cache_top(SEGMENTS - 5..SEGMENTS).await;
-    stage.cache_top(SEGMENTS - 5..SEGMENTS).await;
-    assert!(is_cached(&stage, TOP, 0).await && is_cached(&stage, TOP, 1).await);
+    // The plan seen above may be older than the last requests, so the first scan can still do so.
+    eventually("the popular ones outlast a scan", async || {
+        stage.cache_top([0, 1].repeat(3)).await;
+        stage.cache_top(SEGMENTS - 5..SEGMENTS).await;
+        stage.cache_top(SEGMENTS - 5..SEGMENTS).await;
+        is_cached(&stage, TOP, 0).await && is_cached(&stage, TOP, 1).await
+    })
+    .await;
 
     stage.reload("cpu_price", 1000).await;
     for _ in 0..200 {

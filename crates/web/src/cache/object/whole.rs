@@ -13,7 +13,6 @@ use http::{Method, StatusCode};
 use super::Object;
 use crate::cache::{Cache, Opened, Reader, Request, slice_of};
 use crate::catalog::Place;
-use crate::origin::Target;
 use crate::rules::freshness::{age_ms, version_of};
 use crate::rules::headers::{from_pairs, set};
 use crate::rules::range::Ranges;
