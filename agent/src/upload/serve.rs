@@ -49,6 +49,8 @@ pub(crate) async fn serve(agent: Arc<Agent>, link: Arc<Link>, offered: Offered) 
             None
         }
     };
+    // Kept through the pause, a quick downloader's streams would pass the link's limit and end it.
+    drop(reader);
     tokio::time::sleep(BETWEEN_REQUESTS).await;
     uploads.left(link.peer, turn);
     sent

@@ -103,6 +103,23 @@ async fn a_grant_cannot_be_prolonged_nor_replayed_at_another_holder_or_after_a_r
     }
 }
 
+#[tokio::test]
+async fn a_quick_run_of_requests_is_not_taken_for_too_many_streams() {
+    let origin = catalogue();
+    let (site, endpoint) = (site_with_holder(&origin, "").await, Stranger::endpoint());
+    let (_, holder) = granted(&site, &endpoint, PATH).await;
+    let (link, _up) = call(&endpoint, &holder).await.unwrap();
+    let name = SliceName { key: "demo/a.ts", index: 0 };
+    let slice = Expected { id: Stranger::id_of(PATH), name, length: SEGMENT };
+    let ask = async |_| {
+        for _ in 0..250 {
+            Download::start(&link, slice, holder.grant, 0..0, None).await.unwrap();
+        }
+    };
+    futures::future::join_all((0..4).map(ask)).await;
+    assert!(!link.is_closed());
+}
+
 pub async fn replay_after_expiry() {
     let origin = catalogue();
     let (site, thief) = (site_with_holder(&origin, "").await, Stranger::endpoint());
