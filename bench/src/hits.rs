@@ -1,7 +1,6 @@
 //! The ISP node's hits over HTTP.
 
 use anyhow::Result;
-use hearth_lab::rig::Client;
 
 use crate::content::Segments;
 use crate::report::{Figure, median};
@@ -64,7 +63,7 @@ async fn compare(
         segments.play_all(&server.root).await?;
         segments.play_all(&server.root).await?;
     }
-    let medians = in_turn(stage, servers.each_ref().map(|server| (server, segments)), 1)?;
+    let medians = in_turn(stage, servers.each_ref().map(|server| (server, segments)))?;
     for (Server { name, .. }, run) in servers.iter().zip(medians) {
         figures.extend([
             Figure::new(format!("{label}, {name}: rate"), run.per_second, "requests/s"),
@@ -75,17 +74,14 @@ async fn compare(
     Ok(medians)
 }
 
-fn in_turn<const N: usize>(
-    stage: &Stage,
-    loads: [(&Server, Segments); N],
-    warm_ups: u32,
-) -> Result<[Run; N]> {
+fn in_turn<const N: usize>(stage: &Stage, loads: [(&Server, Segments); N]) -> Result<[Run; N]> {
     stage.settle()?;
     let mut runs = [const { Vec::new() }; N];
-    for round in 0..warm_ups + stage.rounds {
+    for round in 0..=stage.rounds {
         for ((server, segments), runs) in loads.iter().zip(&mut runs) {
             let run = wrk::run(stage, &server.root, server.usage, *segments)?;
-            runs.extend((round >= warm_ups).then_some(run));
+            // The first is a warm-up.
+            runs.extend((round > 0).then_some(run));
         }
     }
     Ok(runs.map(|runs| Run {
@@ -109,13 +105,12 @@ pub async fn many_objects(stage: &Stage) -> Result<Vec<Figure>> {
         let (isp, segments) = (stage.isp()?, Segments { size: 1 << 10, count });
         segments.store_in(&isp)?;
         let server = Server::hearth(isp).await?;
-        for title in 0..count / crate::content::TITLE {
-            segments.open_title(&Client::default(), &server.root, title).await?;
-        }
+        segments.play_all(&server.root).await?;
+        segments.play_all(&server.root).await?;
         anyhow::Ok((server, segments))
     };
     let (few, many) = (filled(10_000).await?, filled(100_000).await?);
-    let [few, many] = in_turn(stage, [(&few.0, few.1), (&many.0, many.1)], 3)?;
+    let [few, many] = in_turn(stage, [(&few.0, few.1), (&many.0, many.1)])?;
     Ok(vec![
         Figure::new("a hit among 10,000 objects", few.cost_micros, "µs"),
         Figure::new("a hit among 100,000 objects", many.cost_micros, "µs"),

@@ -9,7 +9,7 @@ use crate::SliceId;
 use crate::recent::Recent;
 use crate::slice_file::Layout;
 
-/// A slice earns memory by this many reads since the one that it would displace was last read. A
+/// Once memory is full, a slice earns it by this many reads since the one that it would displace was last read. A
 /// sweep through more than fits then displaces almost nothing.
 const READS_TO_EARN: usize = 4;
 
@@ -99,8 +99,11 @@ impl Hot {
     fn has_earned_memory(&mut self, id: SliceId) -> bool {
         let Some(Seen { layout, reads }) = self.seen.get(&id) else { return false };
         let size = layout.hashes.slice_length() + layout.size();
-        let displaced = self.held.displaced_by(size).map_or(0, |held| held.read.load(Relaxed));
-        reads[READS_TO_EARN - 1].load(Relaxed) > displaced
+        let is_read_enough = match self.held.displaced_by(size) {
+            Some(held) => reads[READS_TO_EARN - 1].load(Relaxed) > held.read.load(Relaxed),
+            None => reads[0].load(Relaxed) > 0,
+        };
+        is_read_enough
             && size <= self.budget / 4
             && self.alive.load(Relaxed) + size <= self.budget.saturating_add(self.budget / 4)
     }
