@@ -3,6 +3,7 @@
 mod connection;
 mod door;
 mod refusal;
+mod socket;
 mod tls;
 
 use std::net::SocketAddr;
@@ -14,7 +15,8 @@ pub use door::{Door, Limits};
 use http::{Request, Response};
 use hyper::body::Incoming;
 use refusal::Refusal;
-use socket2::{Domain, SockRef, Socket, Type};
+use socket::PlayerSocket;
+use socket2::{Domain, Socket, Type};
 pub use tls::Tls;
 pub(crate) use tls::crypto;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -26,12 +28,6 @@ use crate::daemon::Tasks;
 
 /// How long a connection may sit idle, or take over its handshake or a request's headers.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
-
-/// A paused player is cut off after this long; it resumes with a range request.
-const STALLED_TIMEOUT: Duration = Duration::from_secs(300);
-
-/// The most that the kernel holds unsent for one player. Left alone it takes megabytes for each slow one.
-const UNSENT_BYTES: u32 = 128 << 10;
 
 /// Connections that wait to be accepted: a reconnect storm's worth. The kernel may allow fewer.
 const BACKLOG: i32 = 16_384;
@@ -158,7 +154,8 @@ impl Door {
         tasks.spawn_until_draining(async move {
             while let Some(place) = door.place_in_lobby().await {
                 let (socket, address) = accept_or(&listener, || door.shed()).await;
-                let Ok(local) = tune(&socket) else { continue };
+                let Ok(local) = socket.local_addr() else { continue };
+                let socket = PlayerSocket::new(socket, door.quick_lanes.clone());
                 let client = Client { address, local, secure: tls.is_some() };
                 let (door, tls, handler, tasks) =
                     (door.clone(), tls.clone(), handler.clone(), all.clone());
@@ -188,18 +185,6 @@ impl Door {
             }
         });
     }
-}
-
-/// Sets a player's socket up, and returns the address that it reached.
-fn tune(socket: &TcpStream) -> std::io::Result<SocketAddr> {
-    socket.set_nodelay(true)?;
-    #[cfg(target_os = "linux")]
-    {
-        let options = SockRef::from(socket);
-        let _ = options.set_tcp_user_timeout(Some(STALLED_TIMEOUT));
-        let _ = options.set_tcp_notsent_lowat(UNSENT_BYTES);
-    }
-    socket.local_addr()
 }
 
 /// Serves one connection that needs no admitting. On shutdown it finishes the response under way.

@@ -17,7 +17,8 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::time::{Sleep, sleep, timeout};
 
 use super::door::{Activity, Seat};
-use super::{IDLE_TIMEOUT, Refusal, STALLED_TIMEOUT};
+use super::socket::STALLED_TIMEOUT;
+use super::{IDLE_TIMEOUT, Refusal};
 use crate::Failure;
 use crate::body::Body;
 use crate::daemon::Tasks;

@@ -123,6 +123,7 @@ pub struct Door {
     room: Mutex<Room>,
     vacated: Notify,
     lobby: Arc<Semaphore>,
+    pub(super) quick_lanes: Arc<Semaphore>,
 }
 
 impl Door {
@@ -131,8 +132,9 @@ impl Door {
         let limits = limits.into();
         // So that no one address fills it.
         let lobby = Arc::new(Semaphore::new(4 * limits.per_address));
+        let quick_lanes = super::socket::quick_lanes(limits.connections);
         let (room, vacated) = Default::default();
-        Arc::new(Self { limits, opened: Instant::now(), room, vacated, lobby })
+        Arc::new(Self { limits, opened: Instant::now(), room, vacated, lobby, quick_lanes })
     }
 
     /// A place among those who wait. While there is none, newcomers stay in the listen queue.
