@@ -79,8 +79,11 @@ async fn without_redis_titles_stay_where_they_are_even_across_a_restart() {
 
     fleet.redis.start().await.unwrap();
     fleet.wait_for_nodes(3).await;
+    // A node whose link to it was new at the restart passes over it for 6 s.
+    tokio::time::sleep(Duration::from_secs(7)).await;
     play(&fleet.nodes[2], 0..8).await;
-    assert!(origin.served().values().all(|served| served.requests == 1));
+    let again: Vec<_> = origin.served().into_iter().filter(|(_, it)| it.requests > 1).collect();
+    assert!(again.is_empty(), "{again:?}");
     assert_nothing_failed(&fleet).await;
     assert_eq!(fleet.nodes[0].log().matches("cannot use Redis").count(), 1);
 }
