@@ -4,6 +4,7 @@
 
 pub mod allowance;
 pub mod choice;
+pub mod head;
 mod meter;
 pub mod networks;
 pub mod origin;
@@ -15,6 +16,7 @@ pub mod schedule;
 pub mod shard;
 pub mod shelf;
 pub mod spread;
+pub mod tier;
 pub mod units;
 pub mod uplink;
 

@@ -9,7 +9,6 @@
 mod buffers;
 mod disk;
 mod hash;
-mod head;
 mod hot;
 mod index;
 mod purge;
@@ -20,7 +19,7 @@ mod store;
 
 pub use buffers::READ_BYTES;
 pub use hash::{GroupHashes, SliceId, SliceName};
-pub use head::{Head, Label, Record};
+pub use hearth_policy::head::{Head, Label, Record};
 pub use purge::{Purge, Scope};
 pub use slice_file::SliceFile;
 pub use store::{Change, Health, Store, StoreConfig, Usage};

@@ -1,24 +1,57 @@
-//! The HTTP cache, configuration and status that both daemons share.
+//! The paths of release 0.1, for programs written against it.
 //!
-//! A [`gateway::Gateway`] answers players from a [`cache::Cache`], which fills itself from an
-//! [`upstream::Upstream`]: the origins on the ISP node, and on a router the ISP node first. A router
-//! also gives its cache [`cache::Neighbours`].
+//! The code is in `hearth-http`, `hearth-origin`, `hearth-cache`, `hearth-gateway` and `hearth-daemon`.
+#![doc(hidden)]
 
-pub mod body;
-pub mod cache;
-pub mod catalog;
-pub mod clock;
-pub mod config;
-pub mod control;
-pub mod daemon;
-mod failure;
-pub mod gateway;
-pub mod isp_client;
-pub mod origin;
-pub mod page;
-pub mod rules;
-pub mod server;
-pub mod status;
-pub mod upstream;
+pub use hearth_daemon::{config, control, html, page};
+pub use hearth_http::{Failure, body, clock, rules};
+pub use hearth_origin::{catalog, node as isp_client};
 
-pub use failure::Failure;
+pub mod cache {
+    pub use hearth_cache::{
+        Cache, Counters, Described, Feed, Fill, Located, Neighbours, Object, Playback, Profile,
+        Request, Shared, Swarm, Waiting, slice_of, slice_start,
+    };
+}
+
+pub mod daemon {
+    pub use hearth_daemon::process::{
+        LogLevel, Order, Signals, block_on, exit_code, start_logging,
+    };
+    pub use hearth_http::tasks::{Tasks, blocking};
+}
+
+pub mod gateway {
+    pub use hearth_gateway::{Audience, Gateway, Viewings};
+    pub use hearth_http::rules::headers::authority_of;
+}
+
+pub mod origin {
+    pub use hearth_origin::{
+        Origin, OriginClient, OriginTraffic, Origins, RouteError, Target, parse_base,
+    };
+}
+
+pub mod server {
+    pub use hearth_daemon::ports::PlayerPorts;
+    pub use hearth_http::server::{
+        Client, ConnectionLimiter as Door, Limits, Tls, accept, listen, listen_on_all, serve,
+        serve_connection,
+    };
+}
+
+pub mod status {
+    pub use hearth_daemon::status::{
+        CacheStatus, CommonStatus, Snapshot, health, is_local_name, respond,
+    };
+    pub use hearth_http::metrics::Metrics;
+    pub use hearth_policy::tier::{ByTier, Tally, Tier};
+}
+
+pub mod upstream {
+    pub use hearth_cache::Upstream;
+    pub use hearth_http::rules::headers::DECLINED_HEADER;
+    pub use hearth_origin::{
+        Answerer, Description, OBJECT_HEADER, Outbound, Reply, VERSION_HEADER, forbids_transform,
+    };
+}

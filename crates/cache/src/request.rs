@@ -1,0 +1,114 @@
+//! A GET as the cache sees it.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_LENGTH, ORIGIN, PRAGMA, RANGE};
+use http::{HeaderMap, HeaderValue, Method};
+
+use hearth_http::rules::freshness::Directives;
+use hearth_http::rules::headers::{self, ANSWERED_HERE};
+use hearth_http::rules::range::range_header;
+use hearth_origin::Target;
+use hearth_origin::catalog::Place;
+use hearth_origin::{OWN_HEADER, Outbound, RESUMING_HEADER, VERSION_HEADER, forbids_transform};
+use hearth_policy::tier::Tally;
+
+/// The player behind a request.
+#[derive(Debug, Clone)]
+pub struct Playback {
+    /// When it asked.
+    pub asked: Instant,
+    /// What it then had left to play, if that can be told.
+    pub buffer: Option<Duration>,
+    /// Counts the bytes of its title.
+    pub tally: Option<Arc<Tally>>,
+}
+
+/// A request for an object, less its ranges and conditions, which the cache answers itself.
+#[derive(Clone)]
+pub struct Request {
+    /// The object.
+    pub target: Target,
+    /// Its place in a title, if a manifest has told.
+    pub place: Option<Place>,
+    /// The player.
+    pub playback: Playback,
+    pub headers: HeaderMap,
+    pub directives: Directives,
+}
+
+impl Request {
+    /// From the end-to-end headers of a player's or an agent's request.
+    pub fn new(target: Target, mut headers: HeaderMap, place: Option<Place>) -> Self {
+        // Hearth answers CORS itself and stores bodies unencoded, so one copy serves every player.
+        for name in ANSWERED_HERE.into_iter().chain([ORIGIN, CONTENT_LENGTH]) {
+            headers.remove(name);
+        }
+        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        let playback = Playback { asked: Instant::now(), buffer: None, tally: None };
+        Self { target, place, playback, directives: Directives::of(&headers), headers }
+    }
+
+    /// The same player's likely request for another segment of the rendition.
+    pub fn for_upcoming(&self, target: Target) -> Self {
+        let playback = Playback { asked: Instant::now(), buffer: None, ..self.playback.clone() };
+        let mut request = Self { target, playback, ..self.clone() };
+        request.headers.remove(RESUMING_HEADER);
+        request
+    }
+
+    /// The daemon's own request for `target`, with this player's credentials and none of its wishes.
+    pub fn own(&self, target: Target, place: Option<Place>) -> Self {
+        let mut headers = self.headers.clone();
+        for name in [CACHE_CONTROL, PRAGMA, RESUMING_HEADER, VERSION_HEADER] {
+            headers.remove(name);
+        }
+        headers.insert(OWN_HEADER, HeaderValue::from_static("?1"));
+        Self::new(target, headers, place)
+    }
+
+    /// Whether it comes of [`Self::own`].
+    pub fn is_own(&self) -> bool {
+        self.headers.contains_key(OWN_HEADER)
+    }
+
+    /// Whether its player may hold the start of a version, and would join any other to it.
+    pub fn is_resuming(&self) -> bool {
+        self.headers.contains_key(RESUMING_HEADER)
+    }
+
+    /// Whether only the origin's own bytes will do.
+    pub fn forbids_transform(&self) -> bool {
+        forbids_transform(self.headers.get_all(CACHE_CONTROL).iter().map(HeaderValue::as_bytes))
+    }
+
+    /// The headers that go upstream.
+    pub fn header_pairs<V: From<Vec<u8>>>(&self) -> Vec<(String, V)> {
+        headers::to_pairs(&self.headers).collect()
+    }
+
+    /// The version whose rest this asks for, fresh or not.
+    pub fn continues(&self) -> Option<u64> {
+        headers::text(&self.headers, VERSION_HEADER)?.parse().ok()
+    }
+
+    /// The request for the rest of `version`.
+    pub fn continuing(&self, version: u64) -> Self {
+        let mut request = Self { directives: Directives::default(), ..self.clone() };
+        request.headers.remove(CACHE_CONTROL);
+        request.headers.remove(PRAGMA);
+        request.headers.insert(VERSION_HEADER, version.into());
+        request
+    }
+
+    /// What to send upstream for `bytes` of the object; an end of `u64::MAX` is open.
+    pub fn outbound(&self, method: Method, bytes: Range<u64>) -> Outbound {
+        let mut headers = self.headers.clone();
+        if bytes != (0..u64::MAX) {
+            headers.insert(RANGE, range_header(&bytes));
+        }
+        Outbound { method, target: self.target.clone(), headers, body: None }
+    }
+}

@@ -1,0 +1,12 @@
+//! The origins: what a URL stands for, how it is fetched, and what manifests say about it.
+
+pub mod catalog;
+mod client;
+mod origins;
+
+pub use client::message::{
+    Answerer, Description, OBJECT_HEADER, OWN_HEADER, Outbound, RESUMING_HEADER, Reply,
+    VERSION_HEADER, forbids_transform,
+};
+pub use client::{OriginClient, OriginTraffic, node};
+pub use origins::{Origin, Origins, RouteError, Target, parse_base};

@@ -1,0 +1,325 @@
+//! What a request asks for: its origin, its cache key and the viewer's token.
+
+use std::borrow::Cow;
+use std::fmt::Write;
+use std::sync::Arc;
+
+use hearth_media::is_plain;
+use percent_encoding::percent_decode_str;
+use url::Url;
+
+use super::{Origin, RouteError};
+
+const MAX_URL_BYTES: usize = 8 << 10;
+
+/// One object at one origin, as one viewer asks for it.
+#[derive(Clone)]
+pub struct Target {
+    /// The origin.
+    pub origin: Arc<Origin>,
+    /// The origin's name, then the normalised path and query less the token.
+    pub key: String,
+    /// The path and query below the origin's base, as spelt by the player: signatures depend on that.
+    rest: String,
+    token: String,
+    /// Whether the path [`is_plain`], and so cannot leave the base.
+    plain: bool,
+}
+
+impl Target {
+    pub(crate) fn new(origin: Arc<Origin>, rest: &str) -> Result<Self, RouteError> {
+        if rest.len() > MAX_URL_BYTES {
+            return Err(RouteError::TooLong);
+        }
+        // URL parsers drop these, so the key would name one object and the origin be asked for another.
+        if rest.contains(|c: char| c == '#' || c.is_ascii_control()) || rest.ends_with(' ') {
+            return Err(RouteError::Escapes);
+        }
+        let (path, query) =
+            rest.split_once('?').map_or((rest, None), |(path, query)| (path, Some(query)));
+        let (path, mut token) = (resolved(path)?, String::new());
+        let mut key = String::with_capacity(origin.spec.name.len() + 1 + rest.len());
+        key.push_str(&origin.spec.name);
+        let plain = is_plain(&path);
+        if plain && origin.spec.token_segment.is_none() {
+            key.extend(["/", &path]);
+        } else {
+            // The last segment is the file's name, so it is never the token.
+            let folders = path.matches('/').count();
+            for (at, segment) in (1..).zip(path.split('/')) {
+                let is_token = origin.spec.token_segment == Some(at) && at <= folders;
+                if is_token {
+                    token.push_str(segment);
+                }
+                key.push('/');
+                push_normalised(&mut key, if is_token { "-" } else { segment });
+            }
+        }
+        let mut separator = '?';
+        for pair in
+            query.filter(|query| !query.is_empty()).into_iter().flat_map(|query| query.split('&'))
+        {
+            if is_token_pair(&origin, pair) {
+                token.extend(["&", pair]);
+            } else {
+                key.push(std::mem::replace(&mut separator, '&'));
+                push_normalised(&mut key, pair);
+            }
+        }
+        let rest = query.map_or_else(|| path.to_string(), |query| [&path, "?", query].concat());
+        let target = Self { origin, key, rest, token, plain };
+        let below_every_base = plain || target.urls().count() == target.origin.bases.len();
+        below_every_base.then_some(target).ok_or(RouteError::Escapes)
+    }
+
+    /// `/v/<origin>/<path>`, with the token.
+    pub fn local_path(&self) -> String {
+        format!("/v/{}/{}", self.origin.spec.name, self.rest)
+    }
+
+    /// Its address at each of the origin's hosts.
+    pub fn urls(&self) -> impl Iterator<Item = Url> + '_ {
+        self.origin.bases.iter().filter_map(|base| {
+            // Joining spares reading the host again, but would take some paths for absolute ones.
+            let url = match self.plain {
+                true => base.join(&self.rest),
+                false => Url::parse(&format!("{base}{}", self.rest)),
+            };
+            url.ok().filter(|url| url.as_str().starts_with(base.as_str()))
+        })
+    }
+
+    /// The key up to its last slash.
+    pub fn folder(&self) -> &str {
+        let path = self.path();
+        &path[..path.rfind('/').map_or(0, |slash| slash + 1)]
+    }
+
+    pub(crate) fn file_name(&self) -> &str {
+        &self.path()[self.folder().len()..]
+    }
+
+    /// The file name's extension, in lower case.
+    pub fn extension(&self) -> String {
+        self.file_name()
+            .rsplit_once('.')
+            .map(|(_, extension)| extension.to_ascii_lowercase())
+            .unwrap_or_default()
+    }
+
+    /// Whether the file name ends in `.extension`, in any case.
+    pub fn has_extension(&self, extension: &str) -> bool {
+        let path = self.path().as_bytes();
+        let (stem, end) = path.split_at(path.len().saturating_sub(extension.len()));
+        stem.ends_with(b".") && end.eq_ignore_ascii_case(extension.as_bytes())
+    }
+
+    /// The key less its query.
+    pub fn path(&self) -> &str {
+        self.key.split('?').next().unwrap_or_default()
+    }
+
+    /// Whether the origin must approve each viewer. A missing token needs approving too.
+    pub fn is_guarded(&self) -> bool {
+        !self.origin.spec.token_params.is_empty() || self.origin.spec.token_segment.is_some()
+    }
+
+    pub fn has_token(&self) -> bool {
+        !self.token.is_empty()
+    }
+
+    /// Whether `text` quotes the viewer's token, as it stands in a URL.
+    pub fn token_is_in(&self, text: &[u8]) -> bool {
+        let text = String::from_utf8_lossy(text);
+        let mut parts = self.token.split('&');
+        let segment = parts.next().filter(|segment| !segment.is_empty());
+        segment.is_some_and(|segment| text.contains(&format!("/{segment}/")))
+            || parts.any(|pair| pair.contains('=') && text.contains(pair))
+    }
+
+    /// Whether any part of its token is one that `viewer` has not shown.
+    pub fn has_token_beyond(&self, viewer: &Self) -> bool {
+        let is_shown = |part: &str| viewer.token.split('&').any(|shown| shown == part);
+        self.token.split('&').any(|part| !part.is_empty() && !is_shown(part))
+    }
+
+    /// Names what one verdict on this viewer's token covers.
+    pub fn verdict_key(&self) -> blake3::Hash {
+        let scope = if self.origin.spec.token_covers_folder { self.folder() } else { &self.key };
+        blake3::Hasher::new()
+            .update(scope.as_bytes())
+            .update(b"\n")
+            .update(self.token.as_bytes())
+            .finalize()
+    }
+
+    /// Whether the operator has ruled it out of the cache.
+    pub fn is_private(&self) -> bool {
+        let path =
+            || percent_decode_str(&self.path()[self.origin.spec.name.len()..]).decode_utf8_lossy();
+        self.origin.spec.private_paths.iter().any(|part| path().contains(part.as_str()))
+    }
+
+    pub fn is_at_same_address(&self, other: &Self) -> bool {
+        self.key == other.key && self.token == other.token
+    }
+
+    /// Adds `viewer`'s query token if this has none, as players that carry a token along do.
+    pub fn with_token_of(self, viewer: &Self) -> Self {
+        let query = viewer.rest.split_once('?').map_or("", |(_, query)| query);
+        let pairs: Vec<_> =
+            query.split('&').filter(|pair| is_token_pair(&self.origin, pair)).collect();
+        if self.has_token() || pairs.is_empty() || !Arc::ptr_eq(&self.origin, &viewer.origin) {
+            return self;
+        }
+        let separator = if self.rest.contains('?') { '&' } else { '?' };
+        Self::new(self.origin.clone(), &format!("{}{separator}{}", self.rest, pairs.join("&")))
+            .unwrap_or(self)
+    }
+}
+
+fn is_token_pair(origin: &Origin, pair: &str) -> bool {
+    let name = percent_decode_str(pair.split('=').next().unwrap_or_default()).decode_utf8_lossy();
+    origin.spec.token_params.iter().any(|param| *param == name)
+}
+
+/// Resolves `.` and `..`, and refuses every disguise in which some server would still see a `..`.
+fn resolved(path: &str) -> Result<Cow<'_, str>, RouteError> {
+    if is_plain(path) {
+        return Ok(path.into());
+    }
+    // URL parsers take a backslash for a slash, as playlists made on Windows expect.
+    let path = path.replace('\\', "/");
+    let mut kept = Vec::new();
+    let mut ends_in_dots = false;
+    for segment in path.split('/') {
+        let decoded = percent_decode_str(segment).decode_utf8_lossy();
+        let twice = percent_decode_str(&decoded).decode_utf8_lossy();
+        ends_in_dots = matches!(&*decoded, "." | "..");
+        if decoded == ".." {
+            kept.pop().ok_or(RouteError::Escapes)?;
+        } else if twice.contains('\0')
+            || twice.split(['/', '\\', ';']).any(|piece| piece.trim() == "..")
+        {
+            return Err(RouteError::Escapes);
+        } else if !ends_in_dots {
+            kept.push(segment);
+        }
+    }
+    kept.extend(ends_in_dots.then_some(""));
+    Ok(kept.join("/").into())
+}
+
+/// RFC 3986's normal form: unreserved characters bare, and all other escapes in upper case.
+fn push_normalised(key: &mut String, text: &str) {
+    let mut rest = text.as_bytes();
+    while let [first, after @ ..] = rest {
+        let digit = |at: usize| char::from(*after.get(at)?).to_digit(16);
+        let escaped = digit(0)
+            .zip(digit(1))
+            .filter(|_| *first == b'%')
+            .map(|(high, low)| (high * 16 + low) as u8);
+        let byte = escaped.unwrap_or(*first);
+        rest = &after[if escaped.is_some() { 2 } else { 0 }..];
+        let unreserved = byte.is_ascii_alphanumeric() || b"-._~".contains(&byte);
+        if unreserved || escaped.is_none() && b"!$&'()*+,/:;=?@[]".contains(&byte) {
+            key.push(byte.into());
+        } else {
+            let _ = write!(key, "%{byte:02X}");
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use hearth_policy::origin::OriginSpec;
+
+    use crate::origins::{Origins, RouteError};
+
+    fn origins() -> Origins {
+        let demo = OriginSpec {
+            name: "demo".into(),
+            urls: vec!["http://origin.example/vod".into(), "https://mirror.example/".into()],
+            hosts: vec!["video.example".into()],
+            token_params: vec!["token".into()],
+            ..OriginSpec::default()
+        };
+        let signed = OriginSpec {
+            name: "signed".into(),
+            token_segment: Some(1),
+            hosts: vec![],
+            ..demo.clone()
+        };
+        let origins = Origins::default();
+        origins.set(&[demo, signed]);
+        origins
+    }
+
+    fn key(path: &str) -> Result<String, RouteError> {
+        origins().route(Some("Video.example"), path).map(|target| target.key)
+    }
+
+    #[test]
+    fn spellings_and_tokens_do_not_change_the_key() {
+        for path in [
+            "/v/demo/a/é~.ts?q=1",
+            "/v/demo/%61/./x/../%c3%a9%7E.ts?token=s&q=1",
+            "/vod/a/%C3%A9~.ts?q=1&t%6fken",
+        ] {
+            assert_eq!(key(path).unwrap(), "demo/a/%C3%A9~.ts?q=1", "{path}");
+        }
+        assert_eq!(key("/v/signed/secret/a.ts").unwrap(), "signed/-/a.ts");
+        assert_ne!(key("/v/demo/a%2Fb"), key("/v/demo/a/b"));
+        let mirrored = origins().target_of(&"https://mirror.example/a.ts#x".parse().unwrap());
+        assert_eq!(mirrored.unwrap().key, "demo/a.ts");
+    }
+
+    #[test]
+    fn only_the_whole_of_a_token_is_the_viewers_own() {
+        let target = |path: &str| origins().route(None, &format!("/v/{path}")).unwrap();
+        for (listed, viewer, foreign) in [
+            ("demo/top?token=abc", "demo/low?token=abc", false),
+            ("demo/top?token=a&token=b", "demo/low?token=b&token=a", false),
+            ("demo/top", "demo/low?token=abc", false),
+            ("demo/top?token=abc", "demo/low?token=", true),
+            ("demo/top?token=abc", "demo/low", true),
+            ("demo/top?token=id&token=good", "demo/low?token=id&token=bad", true),
+            ("signed/good/top/1", "signed/good/low/1", false),
+            ("signed/good/top/1", "signed/top/low/1", true),
+        ] {
+            assert_eq!(target(listed).has_token_beyond(&target(viewer)), foreign, "{viewer}");
+        }
+    }
+
+    #[test]
+    fn no_path_leads_outside_the_origin() {
+        for rest in [
+            "..",
+            "a/../../x",
+            "%2e%2E/x",
+            "..%2fx",
+            "a/..%5c..%5cx",
+            "..\\x",
+            "..;/x",
+            "%252e%252e/x",
+            "a%00",
+            "..#",
+            ".\t.",
+        ] {
+            assert_eq!(key(&format!("/v/demo/{rest}")), Err(RouteError::Escapes), "{rest}");
+        }
+        assert_eq!(key("/v/other/a"), Err(RouteError::UnknownOrigin));
+        assert_eq!(key("/vodka"), Err(RouteError::NotVideo));
+    }
+
+    proptest::proptest! {
+        #[test]
+        fn whatever_routes_stays_below_the_base(rest in "(\\.|/|%2e|%2f|\\\\|@|\\?|#|a|\t|é){0,12}") {
+            if let Ok(target) = origins().route(None, &format!("/v/demo/{rest}")) {
+                let url = target.urls().next().unwrap();
+                assert!(url.as_str().starts_with("http://origin.example/vod/") && !target.key.contains('#'));
+                assert_eq!(url, format!("http://origin.example/vod/{}", target.rest).parse().unwrap());
+            }
+        }
+    }
+}
