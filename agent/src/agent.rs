@@ -1,4 +1,4 @@
-//! The running agent: what its parts share, and how it starts and stops.
+//! The running agent: how its parts are put together, and how it starts and stops.
 
 mod heap;
 
@@ -7,25 +7,23 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use hearth_overlay::link::Endpoint;
-use hearth_overlay::message::Settings;
 use hearth_overlay::{Keypair, identity};
-use hearth_store::{Store, StoreConfig};
-use hearth_web::body::Body;
+use hearth_store::{Change, Store, StoreConfig};
 use hearth_web::cache::{Cache, Profile};
 use hearth_web::daemon::{Order, Signals, Tasks};
 use hearth_web::gateway::{Audience, Gateway};
-use hearth_web::server::{self, Client};
+use hearth_web::server;
 use hearth_web::status::Tier;
-use http::{Request, Response};
-use hyper::body::Incoming;
-use parking_lot::RwLock;
 
 use crate::config::Config;
-use crate::download::Downloads;
-use crate::isp::Isp;
-use crate::memory::Memory;
+use crate::download::{Downloads, Locator, Lookups};
+use crate::isp::{IspNodes, IspUpstream, TrackerClient};
 use crate::neighbours::Neighbours;
-use crate::upload::Uploads;
+use crate::session::{Connector, Control, Heartbeat, SavedState};
+use crate::settings::SharedSettings;
+use crate::spread;
+use crate::status::StatusSources;
+use crate::upload::{UploadServer, Uploads};
 use crate::viewing::Household;
 
 const PROFILE: Profile = Profile {
@@ -48,23 +46,6 @@ const FIRST_CONTACT: Duration = Duration::from_millis(1500);
 /// procd kills 5 s after SIGTERM.
 const DRAIN_PATIENCE: Duration = Duration::from_secs(3);
 
-pub(crate) struct Agent {
-    pub config: Config,
-    pub gateway: Arc<Gateway>,
-    pub endpoint: Endpoint,
-    pub isp: Arc<Isp>,
-    pub neighbours: Neighbours,
-    pub downloads: Downloads,
-    pub uploads: Uploads,
-    pub household: Arc<Household>,
-    pub memory: Memory,
-    /// Woken when the cache is about to grow, and so perhaps to evict.
-    pub cache_growing: tokio::sync::Notify,
-    pub started: Instant,
-    /// `None` until an ISP node has been heard from, in this run or an earlier one.
-    settings: RwLock<Option<Arc<Settings>>>,
-}
-
 /// Runs the agent until it is told to stop.
 pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
     heap::keep_small();
@@ -79,27 +60,46 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
         index_cache: INDEX_CACHE,
     });
     let store = store.with_context(|| format!("cannot open the cache in {}", root.display()))?;
-    let agent = Agent::new(config, store)?;
+    let (connector, status) = assemble(&config, store)?;
+    let status = Arc::new(status);
+    let StatusSources {
+        id, settings, gateway, tracker, nodes, neighbours, downloads, uploads, ..
+    } = &*status;
 
-    let (tasks, cache) = (Tasks::default(), agent.cache().clone());
+    let (tasks, cache) = (Tasks::default(), gateway.cache.clone());
     tokio::spawn(cache.clone().keep_tidy(|_| false));
-    tasks.spawn_until_draining(crate::isp::stay_connected(agent.clone()));
-    tasks.spawn_until_draining(crate::spread::keep_rating(agent.clone()));
-    for listener in overlay {
-        tasks.spawn_until_draining(crate::neighbours::accept(agent.clone(), listener));
+    tasks.spawn_until_draining(connector.stay_connected());
+    // What a router keeps matters to the AS only if it shares.
+    if uploads.is_enabled() {
+        tasks.spawn_until_draining(spread::keep_rating(
+            cache.clone(),
+            downloads.cache_growing.clone(),
+            tracker.clone(),
+            file.eviction,
+            settings.clone(),
+        ));
     }
-    tracing::info!(id = %agent.endpoint.id(), "the agent is up");
-    let _ = tokio::time::timeout(FIRST_CONTACT, agent.isp.first_contact()).await;
-    let shared = agent.clone();
+    for listener in overlay {
+        tasks.spawn_until_draining(neighbours.clone().accept(nodes.clone(), listener));
+    }
+    tracing::info!(%id, "the agent is up");
+    let _ = tokio::time::timeout(FIRST_CONTACT, tracker.first_contact()).await;
+    let shared = status.clone();
     players.serve(&tasks, PLAYER_CONNECTIONS, move |request, client| {
-        shared.clone().answer(request, client)
+        let status = shared.clone();
+        async move {
+            match status.answer(&request) {
+                Some(response) => response,
+                None => status.gateway.handle(request, Audience::Player(client)).await,
+            }
+        }
     });
 
     while signals.next().await == Order::Reload {
         tracing::info!("SIGHUP changes nothing; restart the agent to apply a new configuration");
     }
     tasks.drain(DRAIN_PATIENCE).await;
-    agent.uploads.quota.save_exactly().await;
+    uploads.quota.save_exactly().await;
     cache.save().await;
     Ok(())
 }
@@ -113,61 +113,63 @@ fn identity_of(config: &Config) -> Keypair {
     })
 }
 
-impl Agent {
-    fn new(config: Config, store: Store) -> anyhow::Result<Arc<Self>> {
-        let endpoint = Endpoint::new(&identity_of(&config), &config.listen_addresses())?;
-        let isp = Arc::new(Isp::default());
-        let cache = Cache::new(PROFILE, Arc::new(store), isp.clone());
-        let household = Arc::new(Household::new(cache.clone()));
-        let memory = Memory::load(&config);
-        let agent = Arc::new(Self {
-            gateway: Gateway::new(cache.clone(), Some(household.clone())),
-            endpoint,
-            isp: isp.clone(),
-            neighbours: Neighbours::default(),
-            downloads: Downloads::default(),
-            uploads: Uploads::new(&config),
-            household,
-            memory,
-            cache_growing: Default::default(),
-            started: Instant::now(),
-            settings: RwLock::default(),
-            config,
-        });
-        if let Some(settings) = agent.memory.settings() {
-            agent.follow(settings);
+/// Makes the parts, each from those before it.
+fn assemble(config: &Config, store: Store) -> anyhow::Result<(Connector, StatusSources)> {
+    let endpoint = Endpoint::new(&identity_of(config), &config.listen_addresses())?;
+    let (saved, settings) = (Arc::new(SavedState::load(config)), SharedSettings::default());
+    let tracker = Arc::new(TrackerClient::default());
+    let nodes = Arc::new(IspNodes::new(endpoint.clone(), saved.site()));
+    let can_fail_over = config.file.isp.0.len() > 1;
+    let isp =
+        Arc::new(IspUpstream::new(endpoint.id(), tracker.clone(), nodes.clone(), can_fail_over));
+
+    let cache = Cache::new(PROFILE, Arc::new(store), isp.clone());
+    isp.attach(&cache);
+    let household = Arc::new(Household::new(cache.clone()));
+    let gateway = Gateway::new(cache.clone(), Some(household.clone()));
+
+    let uploads = Arc::new(Uploads::new(config));
+    let (will_share, told) = (uploads.is_enabled(), tracker.clone());
+    cache.store.watch(move |change| {
+        if will_share || change == Change::Reset {
+            told.note(change);
         }
-        cache.set_neighbours(Box::new(crate::download::Locator(Arc::downgrade(&agent))));
-        if agent.uploads.is_enabled() {
-            cache.store.watch(move |change| isp.note(change));
-        } else {
-            cache.store.watch(move |change| {
-                if change == hearth_store::Change::Reset {
-                    isp.note(change);
-                }
-            });
-        }
-        Ok(agent)
-    }
+    });
+    let server = UploadServer { uploads: uploads.clone(), cache: cache.clone() };
+    let neighbours =
+        Arc::new(Neighbours::new(endpoint.clone(), settings.clone(), tracker.clone(), server));
+    let lookups = Lookups { tracker: tracker.clone(), cache: cache.clone(), will_share };
+    let downloads = Arc::new(Downloads::new(
+        settings.clone(),
+        lookups.clone(),
+        neighbours.clone(),
+        isp.clone(),
+    ));
+    cache.set_neighbours(Box::new(Locator(Arc::downgrade(&downloads))));
 
-    pub fn cache(&self) -> &Arc<Cache> {
-        &self.gateway.cache
-    }
-
-    pub fn settings(&self) -> Option<Arc<Settings>> {
-        self.settings.read().clone()
-    }
-
-    /// Takes the operator's settings.
-    pub fn follow(&self, settings: Settings) {
-        self.cache().origins.set(&settings.origins);
-        *self.settings.write() = Some(Arc::new(settings));
-    }
-
-    async fn answer(self: Arc<Self>, request: Request<Incoming>, client: Client) -> Response<Body> {
-        match crate::status::answer(&self, &request) {
-            Some(response) => response,
-            None => self.gateway.handle(request, Audience::Player(client)).await,
-        }
-    }
+    let status = StatusSources {
+        id: endpoint.id(),
+        missing_disk: config.missing_disk.as_ref().map(|folder| folder.display().to_string()),
+        settings: settings.clone(),
+        gateway,
+        tracker: tracker.clone(),
+        nodes: nodes.clone(),
+        origin_traffic: isp.origins.traffic.clone(),
+        neighbours: neighbours.clone(),
+        downloads,
+        uploads: uploads.clone(),
+        household: household.clone(),
+    };
+    let heartbeat = Heartbeat {
+        tracker: tracker.clone(),
+        uploads,
+        household,
+        cache: cache.clone(),
+        wan: config.file.wan.clone(),
+        started: Instant::now(),
+    };
+    let control =
+        Control { tracker, nodes, saved, settings, cache, neighbours, lookups, heartbeat };
+    control.restore_settings();
+    Ok((Connector::new(config, endpoint, control), status))
 }

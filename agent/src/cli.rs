@@ -1,7 +1,6 @@
 //! The command line.
 
 use std::ffi::OsString;
-use std::io::Write;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -11,8 +10,10 @@ use clap::{Parser, Subcommand};
 use hearth_overlay::identity;
 use hearth_web::daemon;
 
-use crate::config::{Config, NO_ISP, Query, UCI_PATH};
+use crate::config::{Config, NO_ISP, Query};
 use crate::doctor;
+use crate::output::print;
+use crate::uci::UCI_PATH;
 
 /// The Hearth agent: caches the video that a household watches, and shares it with its neighbours.
 #[derive(Debug, Parser)]
@@ -80,9 +81,4 @@ fn execute(Cli { config: path, command }: Cli) -> anyhow::Result<()> {
         Command::Get { setting } => print(config.answer(setting)),
     }
     Ok(())
-}
-
-/// Prints a line. Unlike `println!`, it does not panic when piped into `head`.
-pub(crate) fn print(line: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stdout(), "{line}");
 }

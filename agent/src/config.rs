@@ -14,10 +14,10 @@ use hearth_policy::units::{BadValue, Rate, Size};
 use hearth_web::config::{HttpAddress, OneOrMany, Source};
 use hearth_web::daemon::LogLevel;
 use hearth_web::server::Tls;
-pub(crate) use router::{Query, UCI_PATH};
+pub(crate) use router::Query;
 use serde::Deserialize;
 
-use crate::uci;
+use crate::uci::{self, UCI_PATH};
 
 pub(crate) const NO_ISP: &str = "the key `isp` is missing; add the address that your ISP gave, like \"/ip4/192.0.2.1/tcp/4401/p2p/ID\"";
 

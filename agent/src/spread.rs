@@ -7,10 +7,13 @@ use hearth_overlay::message::{ToAgent, ToTracker};
 use hearth_policy::Eviction;
 use hearth_policy::shelf::{Shelf, Worth};
 use hearth_policy::spread::worth;
-use hearth_store::SliceId;
+use hearth_store::{SliceId, Store};
+use hearth_web::cache::Cache;
 use hearth_web::daemon::blocking;
+use tokio::sync::Notify;
 
-use crate::agent::Agent;
+use crate::isp::TrackerClient;
+use crate::settings::SharedSettings;
 
 /// Slices asked about in a round from each of: the next to go, the newest, and all in rotation.
 const SAMPLE: usize = 48;
@@ -19,15 +22,20 @@ const SAMPLE: usize = 48;
 const ROUND: Duration = Duration::from_secs(1);
 
 /// Rates slices whenever the cache is growing and over half full. An idle router asks nothing.
-pub(crate) async fn keep_rating(agent: Arc<Agent>) {
+/// `own_rule` is the owner's, which comes before the operator's.
+pub(crate) async fn keep_rating(
+    cache: Arc<Cache>,
+    growing: Arc<Notify>,
+    tracker: Arc<TrackerClient>,
+    own_rule: Option<Eviction>,
+    settings: SharedSettings,
+) {
     let (mut rotation, mut rated) = (0, false);
     loop {
-        agent.cache_growing.notified().await;
-        let store = &agent.cache().store;
-        let rule =
-            agent.config.file.eviction.or(agent.settings().map(|settings| settings.eviction));
-        // What a router keeps matters to the AS only if it shares.
-        if rule != Some(Eviction::Spread) || !agent.uploads.is_enabled() {
+        growing.notified().await;
+        let store = &cache.store;
+        let rule = own_rule.or(settings.get().map(|settings| settings.eviction));
+        if rule != Some(Eviction::Spread) {
             if std::mem::take(&mut rated) {
                 let held: Vec<_> = store.with_shelf(|shelf| shelf.in_eviction_order().collect());
                 held.into_iter().for_each(|(id, _)| store.rate(id, Worth::UNRATED));
@@ -35,9 +43,9 @@ pub(crate) async fn keep_rating(agent: Arc<Agent>) {
             continue;
         }
         let mut slices = store.with_shelf(|shelf| sample(shelf, &mut rotation));
-        slices.retain(|id| !agent.cache().awaits_its_player(*id));
+        slices.retain(|id| !cache.awaits_its_player(*id));
         if !slices.is_empty() {
-            rated |= rate(&agent, slices).await.is_some();
+            rated |= rate(&tracker, store.clone(), slices).await.is_some();
             tokio::time::sleep(ROUND).await;
         }
     }
@@ -57,10 +65,9 @@ fn sample(shelf: &Shelf<SliceId>, rotation: &mut usize) -> Vec<SliceId> {
     slices
 }
 
-async fn rate(agent: &Agent, slices: Vec<SliceId>) -> Option<()> {
+async fn rate(tracker: &TrackerClient, store: Arc<Store>, slices: Vec<SliceId>) -> Option<()> {
     let question = |serial| ToTracker::Advise { serial, slices: slices.clone() };
-    let ToAgent::Advice { advice, .. } = agent.isp.ask(question).await? else { return None };
-    let store = agent.cache().store.clone();
+    let ToAgent::Advice { advice, .. } = tracker.ask(question).await? else { return None };
     blocking(move || {
         for (id, advice) in slices.into_iter().zip(advice) {
             store.rate(

@@ -5,14 +5,20 @@ mod page;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use hearth_overlay::PeerId;
 use hearth_web::body::{Body, text_response};
-use hearth_web::gateway::authority_of;
+use hearth_web::gateway::{Gateway, authority_of};
 use hearth_web::origin::OriginTraffic;
 use hearth_web::status::{self, ByTier, CommonStatus, Metrics, Snapshot};
 use http::{Request, Response, StatusCode};
 use serde::Serialize;
 
-use crate::agent::Agent;
+use crate::download::Downloads;
+use crate::isp::{IspNodes, TrackerClient};
+use crate::neighbours::Neighbours;
+use crate::settings::SharedSettings;
+use crate::upload::Uploads;
+use crate::viewing::Household;
 
 const NO_ORIGINS: &str = "the ISP node has not been reached yet, so no origins are known";
 
@@ -89,82 +95,103 @@ pub(crate) struct Status {
     watched: Vec<Watched>,
 }
 
-/// Answers what is not a request for video; `None` if this is one.
-pub(crate) fn answer<B>(agent: &Agent, request: &Request<B>) -> Option<Response<Body>> {
-    let (path, authority) = (request.uri().path(), authority_of(request.uri(), request.headers()));
-    if authority.is_some_and(|authority| agent.cache().origins.serves_host(authority.host())) {
-        return None;
-    }
-    if path.starts_with("/v/") {
-        return agent
-            .settings()
-            .is_none()
-            .then(|| text_response(StatusCode::SERVICE_UNAVAILABLE, NO_ORIGINS));
-    }
-    // A web page could point a name of its own at the router, and read what the household watches.
-    if matches!(path, "/" | "/status.json")
-        && !status::is_local_name(request.uri(), request.headers())
-    {
-        return Some(text_response(
-            StatusCode::FORBIDDEN,
-            "ask for the status by the router's address or local name",
-        ));
-    }
-    if path == "/" {
-        return Some(page::respond(&snapshot(agent)));
-    }
-    status::respond(path, || snapshot(agent))
+/// The parts whose counters the status shows.
+pub(crate) struct StatusSources {
+    pub id: PeerId,
+    pub missing_disk: Option<String>,
+    pub settings: SharedSettings,
+    pub gateway: Arc<Gateway>,
+    pub tracker: Arc<TrackerClient>,
+    pub nodes: Arc<IspNodes>,
+    pub origin_traffic: Arc<OriginTraffic>,
+    pub neighbours: Arc<Neighbours>,
+    pub downloads: Arc<Downloads>,
+    pub uploads: Arc<Uploads>,
+    pub household: Arc<Household>,
 }
 
-fn snapshot(agent: &Agent) -> Status {
-    let (uploads, standing, counters) =
-        (&agent.uploads, agent.isp.standing(), &agent.cache().counters);
-    let uploaded = uploads.uploaded.load(Relaxed);
-    let common = CommonStatus { uploaded, ..agent.gateway.status(agent.endpoint.id().to_string()) };
-    let reasons = [
-        (!uploads.is_enabled(), SharingState::Off),
-        (!standing.connected, SharingState::NoIsp),
-        (common.cache.capacity == 0, SharingState::NoCache),
-        (uploads.quota.is_spent(), SharingState::QuotaSpent),
-        (uploads.quota.is_unsaved(), SharingState::QuotaUnsaved),
-        (uploads.is_yielding(), SharingState::Yielding),
-    ];
-    let state = reasons
-        .into_iter()
-        .find(|(applies, _)| *applies)
-        .map_or(SharingState::On, |(_, state)| state);
-    Status {
-        common,
-        connected: standing.connected,
-        isp_error: standing.error,
-        isp_node: agent.isp.node().map(|peer| peer.to_string()),
-        cluster_nodes: agent.isp.site_size() as u64,
-        origins: agent
-            .settings()
-            .map(|settings| settings.origins.iter().map(|origin| origin.name.clone()).collect()),
-        missing_disk: agent.config.missing_disk.as_ref().map(|folder| folder.display().to_string()),
-        sharing: Sharing {
-            state,
-            reason: state.reason(),
-            limit_bps: uploads.limit().bits_per_second(),
-            downloaders: uploads.downloader_count() as u64,
-            reachable: standing.reachable,
-            quota: uploads.quota.limit,
-            quota_used: uploads.quota.used(),
-        },
-        neighbours: agent.neighbours.link_count() as u64,
-        corrupt_transfers: agent.downloads.corrupt.load(Relaxed),
-        read_ahead: ReadAhead {
-            fetched: counters.read_ahead.load(Relaxed),
-            played: counters.read_ahead_played.load(Relaxed),
-        },
-        origin: agent.isp.origins.traffic.clone(),
-        watched: agent
-            .household
-            .watched()
+impl StatusSources {
+    /// Answers what is not a request for video; `None` if this is one.
+    pub fn answer<B>(&self, request: &Request<B>) -> Option<Response<Body>> {
+        let (path, authority) =
+            (request.uri().path(), authority_of(request.uri(), request.headers()));
+        if authority
+            .is_some_and(|authority| self.gateway.cache.origins.serves_host(authority.host()))
+        {
+            return None;
+        }
+        if path.starts_with("/v/") {
+            return self
+                .settings
+                .get()
+                .is_none()
+                .then(|| text_response(StatusCode::SERVICE_UNAVAILABLE, NO_ORIGINS));
+        }
+        // A web page could point a name of its own at the router, and read what the household watches.
+        if matches!(path, "/" | "/status.json")
+            && !status::is_local_name(request.uri(), request.headers())
+        {
+            return Some(text_response(
+                StatusCode::FORBIDDEN,
+                "ask for the status by the router's address or local name",
+            ));
+        }
+        if path == "/" {
+            return Some(page::respond(&self.snapshot()));
+        }
+        status::respond(path, || self.snapshot())
+    }
+
+    fn snapshot(&self) -> Status {
+        let (uploads, session, counters) =
+            (&self.uploads, self.tracker.state(), &self.gateway.cache.counters);
+        let uploaded = uploads.uploaded.load(Relaxed);
+        let common = CommonStatus { uploaded, ..self.gateway.status(self.id.to_string()) };
+        let reasons = [
+            (!uploads.is_enabled(), SharingState::Off),
+            (!session.connected, SharingState::NoIsp),
+            (common.cache.capacity == 0, SharingState::NoCache),
+            (uploads.quota.is_spent(), SharingState::QuotaSpent),
+            (uploads.quota.is_unsaved(), SharingState::QuotaUnsaved),
+            (uploads.is_yielding(), SharingState::Yielding),
+        ];
+        let state = reasons
             .into_iter()
-            .map(|(title, bytes)| Watched { title, bytes })
-            .collect(),
+            .find(|(applies, _)| *applies)
+            .map_or(SharingState::On, |(_, state)| state);
+        Status {
+            common,
+            connected: session.connected,
+            isp_error: session.error,
+            isp_node: self.tracker.link().map(|link| link.peer.to_string()),
+            cluster_nodes: self.nodes.site().members.len() as u64,
+            origins: self.settings.get().map(|settings| {
+                settings.origins.iter().map(|origin| origin.name.clone()).collect()
+            }),
+            missing_disk: self.missing_disk.clone(),
+            sharing: Sharing {
+                state,
+                reason: state.reason(),
+                limit_bps: uploads.limit().bits_per_second(),
+                downloaders: uploads.downloader_count() as u64,
+                reachable: session.reachable,
+                quota: uploads.quota.limit,
+                quota_used: uploads.quota.used(),
+            },
+            neighbours: self.neighbours.link_count() as u64,
+            corrupt_transfers: self.downloads.corrupt_transfers(),
+            read_ahead: ReadAhead {
+                fetched: counters.read_ahead.load(Relaxed),
+                played: counters.read_ahead_played.load(Relaxed),
+            },
+            origin: self.origin_traffic.clone(),
+            watched: self
+                .household
+                .watched()
+                .into_iter()
+                .map(|(title, bytes)| Watched { title, bytes })
+                .collect(),
+        }
     }
 }
 

@@ -9,9 +9,7 @@ use hearth_web::config::HttpAddress;
 
 use super::{Config, File, Upload};
 use crate::disk::Medium;
-
-/// Where OpenWrt keeps the file.
-pub(crate) const UCI_PATH: &str = "/etc/config/hearth";
+use crate::uci::UCI_PATH;
 
 /// On flash, where `sysupgrade` keeps it and no missing disk can take it away.
 const IDENTITY_PATH: &str = "/etc/hearth/identity.key";

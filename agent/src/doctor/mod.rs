@@ -9,8 +9,8 @@ use std::time::Duration;
 use http::Request;
 use serde_json::Value;
 
-use crate::cli::print;
 use crate::config::Config;
+use crate::output::print;
 
 /// A router that is busy serving still answers in this time.
 const STATUS_PATIENCE: Duration = Duration::from_secs(5);

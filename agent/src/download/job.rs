@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use futures::future::{AbortHandle, BoxFuture, OptionFuture, abortable};
@@ -13,8 +13,8 @@ use hearth_overlay::message::{Found, Holder, Lookup};
 use hearth_overlay::transfer::{Download, Expected};
 use hearth_policy::choice::Assist;
 use hearth_policy::playhead::patience;
-use hearth_policy::schedule::{Action, Fault, JobId, Mode, Pace, RequestId, Scheduler, Source};
-use hearth_policy::{GROUP_BYTES, Moment, Policy};
+use hearth_policy::schedule::{Action, Fault, JobId, Mode, Pace, RequestId, Source};
+use hearth_policy::{GROUP_BYTES, Policy};
 use hearth_store::SliceName;
 use hearth_web::Failure;
 use hearth_web::body::next_chunk;
@@ -24,8 +24,11 @@ use hearth_web::status::Tier;
 use http::Method;
 use tokio::sync::mpsc;
 
-use super::{SliceSwarm, look_up};
-use crate::agent::Agent;
+use super::lookup::Lookups;
+use super::schedule::SharedScheduler;
+use crate::isp::IspUpstream;
+use crate::neighbours::Neighbours;
+use crate::settings::SharedSettings;
 
 /// How often a long download asks for newer holders and grants.
 const REFRESH: Duration = Duration::from_secs(4);
@@ -34,7 +37,7 @@ const REFRESH: Duration = Duration::from_secs(4);
 const LONGEST_UNAWAITED: Duration = Duration::from_secs(90);
 
 /// Why a request ended early.
-enum Setback {
+enum TransferError {
     Peer(PeerId, Fault),
     /// The ISP cannot help; the cache then tries it afresh, or the origin.
     Isp,
@@ -42,68 +45,71 @@ enum Setback {
     Changed,
 }
 
-impl From<Failure> for Setback {
+impl From<Failure> for TransferError {
     fn from(failure: Failure) -> Self {
         if failure == Failure::Changed { Self::Changed } else { Self::Isp }
     }
 }
 
-/// A job's place on the board, which it leaves when dropped.
+/// Where jobs get their bytes, and who decides between those sources.
+pub(super) struct Sources {
+    pub settings: SharedSettings,
+    pub lookups: Lookups,
+    pub neighbours: Arc<Neighbours>,
+    pub isp: Arc<IspUpstream>,
+    pub scheduler: SharedScheduler,
+    /// Transfers that failed verification.
+    pub corrupt: AtomicU64,
+}
+
+/// One slice's download. Dropping it takes it from the scheduler.
 struct Job<'a> {
     id: JobId,
-    agent: &'a Arc<Agent>,
+    sources: &'a Sources,
     found: &'a Found,
     request: Request,
     slice: Expected<'a>,
     feed: &'a Feed,
 }
 
-pub(super) async fn run(swarm: &SliceSwarm, feed: &Feed) {
-    let (agent, found) = (&swarm.agent, &*swarm.found);
-    let (Some(id), Some(length)) = (found.id, found.head.slice_length(swarm.index)) else { return };
+pub(super) async fn run(
+    sources: &Sources,
+    request: &Request,
+    index: u32,
+    found: &Found,
+    feed: &Feed,
+) {
+    let (Some(id), Some(length)) = (found.id, found.head.slice_length(index)) else { return };
     let mode = match found.assist {
-        _ if agent.settings().is_some_and(|settings| settings.policy == Policy::Single) => {
+        _ if sources.settings.get().is_some_and(|settings| settings.policy == Policy::Single) => {
             Mode::Single
         }
         Assist::Full => Mode::IspAsPeer,
-        _ if swarm.request.place.as_ref().is_some_and(Place::is_live) => Mode::TopUpFirst,
+        _ if request.place.as_ref().is_some_and(Place::is_live) => Mode::TopUpFirst,
         _ => Mode::TopUp,
     };
-    let (orders, inbox) = mpsc::unbounded_channel();
-    let job = {
-        let mut board = agent.downloads.board.lock();
-        board.last_job += 1;
-        let job = JobId(board.last_job);
-        board.jobs.insert(job, orders);
-        let order = swarm.request.playback.asked.saturating_duration_since(agent.started);
-        board.scheduler.add_job(job, length as u64, feed.present(), mode, order);
-        job
-    };
-    let slice =
-        Expected { id, name: SliceName { key: &feed.object().key, index: swarm.index }, length };
+    let order = sources.scheduler.moment(request.playback.asked);
+    let (job, inbox) = sources.scheduler.add_job(|scheduler, job| {
+        scheduler.add_job(job, length as u64, feed.present(), mode, order)
+    });
+    let slice = Expected { id, name: SliceName { key: &feed.object().key, index }, length };
     let job = Job {
         id: job,
-        agent,
+        sources,
         found,
-        request: swarm.request.continuing(found.head.version),
+        request: request.continuing(found.head.version),
         slice,
         feed,
     };
-    if let Err(Setback::Changed) = job.drive(inbox).await {
+    if let Err(TransferError::Changed) = job.drive(inbox).await {
         feed.fail(Failure::Changed);
     }
 }
 
 impl Drop for Job<'_> {
     fn drop(&mut self) {
-        let (mut board, now) = (self.agent.downloads.board.lock(), self.agent.started.elapsed());
-        board.jobs.remove(&self.id);
-        board.requests.retain(|_, job| *job != self.id);
-        board.scheduler.remove_job(self.id, now);
-        for holder in self.found.holders.iter().filter(|holder| holder.partial) {
-            board.scheduler.forget_rate(holder.peer);
-        }
-        board.dispatch(now);
+        let partial = self.found.holders.iter().filter(|holder| holder.partial);
+        self.sources.scheduler.remove_job(self.id, partial.map(|holder| holder.peer));
     }
 }
 
@@ -111,7 +117,7 @@ impl Job<'_> {
     async fn drive(
         &self,
         mut inbox: mpsc::UnboundedReceiver<Action<PeerId>>,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), TransferError> {
         let (begun, mut waiting) = (Instant::now(), self.feed.waiting());
         let mut holders: HashMap<PeerId, Holder> = HashMap::new();
         let mut running = FuturesUnordered::new();
@@ -137,9 +143,13 @@ impl Job<'_> {
                     repeat: true,
                     ..Lookup::default()
                 };
-                looking = Some(Box::pin(look_up(self.agent, &self.request, lookup)));
+                looking = Some(Box::pin(self.sources.lookups.find(
+                    &self.sources.scheduler,
+                    &self.request,
+                    lookup,
+                )));
             }
-            let pause = self.agent.downloads.board.lock().dispatch(self.agent.started.elapsed());
+            let pause = self.sources.scheduler.dispatch();
             tokio::select! {
                 biased;
                 Some(action) = inbox.recv() => match action {
@@ -155,9 +165,9 @@ impl Job<'_> {
                 Ok(()) = waiting.changed() => self.set_paces(&waiting.borrow_and_update()),
                 Some((request, outcome)) = running.next() => {
                     cancels.remove(&request);
-                    self.agent.downloads.board.lock().requests.remove(&request);
+                    self.sources.scheduler.request_ended(request);
                     match outcome {
-                        Ok(Err(Setback::Peer(peer, fault))) => {
+                        Ok(Err(TransferError::Peer(peer, fault))) => {
                             lacking.push(peer);
                             self.blame(peer, fault);
                         }
@@ -183,22 +193,18 @@ impl Job<'_> {
         Ok(())
     }
 
-    fn tell(&self, event: impl FnOnce(&mut Scheduler<PeerId>, Moment)) {
-        event(&mut self.agent.downloads.board.lock().scheduler, self.agent.started.elapsed());
-    }
-
     fn set_holders(&self, holders: &mut HashMap<PeerId, Holder>, offered: &[Holder]) {
         holders.extend(offered.iter().map(|holder| (holder.peer, holder.clone())));
         let offers: Vec<_> = offered.iter().map(|holder| (holder.peer, holder.rate)).collect();
-        self.tell(|scheduler, now| scheduler.set_peers(self.id, &offers, now));
+        self.sources.scheduler.with(|scheduler, now| scheduler.set_peers(self.id, &offers, now));
     }
 
     fn set_paces(&self, waiting: &[Arc<Waiting>]) {
-        let moment = |instant: Instant| instant.saturating_duration_since(self.agent.started);
+        let moment = |instant| self.sources.scheduler.moment(instant);
         let (theta, bitrate) = (self.found.theta, self.found.bitrate);
         let paces = waiting.iter().map(|waiting| {
             let startup =
-                self.agent.settings().map(|settings| settings.startup).unwrap_or_default();
+                self.sources.settings.get().map(|settings| settings.startup).unwrap_or_default();
             let patience = waiting
                 .playback
                 .buffer
@@ -208,16 +214,16 @@ impl Job<'_> {
             Pace { groups: waiting.groups.clone(), since: moment(waiting.since), theta, by }
         });
         let paces = paces.collect();
-        self.tell(|scheduler, now| scheduler.set_paces(self.id, paces, now));
+        self.sources.scheduler.with(|scheduler, now| scheduler.set_paces(self.id, paces, now));
     }
 
     fn blame(&self, peer: PeerId, fault: Fault) {
         if fault == Fault::Corrupt {
-            self.agent.downloads.corrupt.fetch_add(1, Relaxed);
+            self.sources.corrupt.fetch_add(1, Relaxed);
             tracing::warn!("dropped a neighbour that sent wrong bytes");
         }
         tracing::debug!(%peer, ?fault, "a neighbour failed a request");
-        self.tell(|scheduler, now| scheduler.failed(self.id, peer, fault, now));
+        self.sources.scheduler.with(|scheduler, now| scheduler.failed(self.id, peer, fault, now));
     }
 
     async fn transfer(
@@ -225,7 +231,7 @@ impl Job<'_> {
         request: RequestId,
         holder: Option<Holder>,
         groups: Range<u32>,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), TransferError> {
         match holder {
             Some(holder) => self.transfer_from_peer(request, &holder, groups).await,
             None => self.transfer_from_isp(request, groups).await,
@@ -237,18 +243,18 @@ impl Job<'_> {
         request: RequestId,
         holder: &Holder,
         groups: Range<u32>,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), TransferError> {
         // Streams can overtake each other, and the schedule counts on a peer answering in order.
-        let queue = self.agent.downloads.queue_for(holder.peer);
+        let queue = self.sources.scheduler.queue_for(holder.peer);
         let first_in_line = queue.lock().await;
-        let link = crate::neighbours::link_to(self.agent, holder.peer, &holder.addresses).await;
-        let link = link.ok_or(Setback::Peer(holder.peer, Fault::Gone))?;
+        let link = self.sources.neighbours.link_to(holder.peer, &holder.addresses).await;
+        let link = link.ok_or(TransferError::Peer(holder.peer, Fault::Gone))?;
         let blame = |fault| {
             if fault == Fault::Corrupt {
                 link.close();
-                return Setback::Peer(holder.peer, fault);
+                return TransferError::Peer(holder.peer, fault);
             }
-            Setback::Peer(holder.peer, if link.is_closed() { Fault::Gone } else { fault })
+            TransferError::Peer(holder.peer, if link.is_closed() { Fault::Gone } else { fault })
         };
         let mut download =
             Download::start(&link, self.slice, holder.grant, groups, self.feed.hashes())
@@ -259,7 +265,7 @@ impl Job<'_> {
         let mut buffer = Vec::new();
         while let Some(group) = download.next(&mut buffer).await.map_err(blame)? {
             self.feed.write(group as usize * GROUP_BYTES, &buffer, Tier::Peer)?;
-            self.tell(|scheduler, now| scheduler.received(request, now));
+            self.sources.scheduler.with(|scheduler, now| scheduler.received(request, now));
         }
         Ok(())
     }
@@ -268,24 +274,25 @@ impl Job<'_> {
         &self,
         request: RequestId,
         groups: Range<u32>,
-    ) -> Result<(), Setback> {
+    ) -> Result<(), TransferError> {
         let offset_of = |group: u32| (group as usize * GROUP_BYTES).min(self.slice.length);
         let (mut offset, end, base) =
             (offset_of(groups.start), offset_of(groups.end), slice_start(self.slice.name.index));
         let bytes = base + offset as u64..base + end as u64;
         let mut outbound = self.request.outbound(Method::GET, bytes.clone());
-        let mut reply = self.agent.isp.fetch(&mut outbound).await.map_err(|_| Setback::Isp)?;
+        let mut reply =
+            self.sources.isp.fetch(&mut outbound).await.map_err(|_| TransferError::Isp)?;
         if self.feed.object().check_continuation(&reply)? != bytes {
-            return Err(Setback::Isp);
+            return Err(TransferError::Isp);
         }
         let tier = reply.tier();
         for group in groups {
             while offset < offset_of(group + 1) {
-                let chunk = next_chunk(&mut reply.body).await?.ok_or(Setback::Isp)?;
+                let chunk = next_chunk(&mut reply.body).await?.ok_or(TransferError::Isp)?;
                 self.feed.write(offset, &chunk, tier)?;
                 offset += chunk.len();
             }
-            self.tell(|scheduler, now| scheduler.received(request, now));
+            self.sources.scheduler.with(|scheduler, now| scheduler.received(request, now));
         }
         Ok(())
     }

@@ -11,7 +11,8 @@ use serde::de::{DeserializeOwned, Error as _, IntoDeserializer, Visitor};
 use serde::{Deserializer, forward_to_deserialize_any};
 use syntax::{Section, Setting};
 
-use crate::config::UCI_PATH;
+/// Where OpenWrt keeps the file.
+pub(crate) const UCI_PATH: &str = "/etc/config/hearth";
 
 /// Whether the text is UCI and not TOML, going by its place or its first statement.
 pub(crate) fn is_uci(source: &Source) -> bool {

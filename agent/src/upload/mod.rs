@@ -1,5 +1,6 @@
-//! Uploading to neighbours as a good guest: limited, fair, and out of the household's way.
+//! Uploading to neighbours at a limited rate, fairly, and out of the household's way.
 
+mod grants;
 mod limiter;
 mod quota;
 mod sensor;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use grants::GrantKeys;
 use hearth_overlay::PeerId;
 use hearth_overlay::link::Link;
 use hearth_overlay::message::ToTracker;
@@ -22,11 +24,11 @@ use limiter::Limiter;
 use parking_lot::Mutex;
 use quota::Quota;
 pub(crate) use sensor::Sensor;
-pub(crate) use serve::serve;
+pub(crate) use serve::UploadServer;
 use tokio::sync::Notify;
 
 use crate::config::{Config, Upload};
-use crate::isp::Isp;
+use crate::isp::TrackerClient;
 
 /// Downloaders at once; more would each get too little to be of use.
 const MAX_DOWNLOADERS: usize = 16;
@@ -42,6 +44,7 @@ type Turn = Arc<tokio::sync::Mutex<()>>;
 
 pub(crate) struct Uploads {
     pub quota: Quota,
+    pub grant_keys: GrantKeys,
     /// Object bytes sent.
     pub uploaded: AtomicU64,
     /// Woken when the offer may have changed.
@@ -62,6 +65,7 @@ impl Uploads {
         let (uploaded, changed, limiter, downloaders, last_active) = Default::default();
         Self {
             quota: Quota::load(config.file.data_dir.join("quota"), config.file.quota),
+            grant_keys: GrantKeys::default(),
             uploaded,
             changed,
             enabled: config.file.upload != Upload::Off,
@@ -109,7 +113,7 @@ impl Uploads {
     }
 
     /// Tells the tracker the offer if it differs enough from `told`, and returns what the tracker now knows.
-    pub fn tell_offer(&self, isp: &Isp, told: Option<Offer>) -> Option<Offer> {
+    pub fn tell_offer(&self, tracker: &TrackerClient, told: Option<Offer>) -> Option<Offer> {
         let uplink =
             if self.limit() == Rate::ZERO { Rate::ZERO } else { self.uplink.lock().offer() };
         let mut downloaders: Vec<_> = self.downloaders.lock().keys().copied().collect();
@@ -118,7 +122,8 @@ impl Uploads {
         if told.as_ref().is_some_and(|(old, known)| near(*old) && *known == downloaders) {
             return told;
         }
-        isp.tell(ToTracker::Offer { uplink, downloaders: downloaders.clone() })
+        tracker
+            .tell(ToTracker::Offer { uplink, downloaders: downloaders.clone() })
             .then_some((uplink, downloaders))
     }
 

@@ -9,10 +9,11 @@ use hearth_overlay::link::{Link, Offered, Protocol, Stream};
 use hearth_overlay::transfer::{Answer, MAX_MESSAGE, SliceRequest};
 use hearth_policy::GROUP_BYTES;
 use hearth_policy::units::Rate;
+use hearth_web::cache::Cache;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, WriteHalf, split};
 use tokio::time::timeout;
 
-use crate::agent::Agent;
+use super::Uploads;
 
 /// How long a downloader may take to ask, or to take a piece.
 const DOWNLOADER_PATIENCE: Duration = Duration::from_secs(10);
@@ -23,92 +24,101 @@ const GROUP_PATIENCE: Duration = Duration::from_millis(1500);
 /// A downloader still counts between two requests this close together.
 const BETWEEN_REQUESTS: Duration = Duration::from_millis(50);
 
-pub(crate) async fn serve(agent: Arc<Agent>, link: Arc<Link>, offered: Offered) -> Option<()> {
-    let (_, mut stream) = offered.accept(&[Protocol::Slice]).await.ok()?;
-    let request: SliceRequest =
-        timeout(DOWNLOADER_PATIENCE, frame::receive(&mut stream, MAX_MESSAGE))
-            .await
-            .ok()?
-            .ok()??;
-    let ((mut reader, stream), uploads) = (split(stream), &agent.uploads);
-    if !agent.isp.accepts(&request.grant, link.peer, request.id) {
-        return refuse(stream, Answer::Denied).await;
-    }
-    let Some(turn) = (uploads.limit() > Rate::ZERO).then(|| uploads.admit(&link)).flatten() else {
-        return refuse(stream, Answer::Busy).await;
-    };
-    let sending = async {
-        let _turn = turn.lock().await;
-        send(&agent, stream, request).await
-    };
-    let sent = tokio::select! {
-        sent = sending => sent,
-        // Nothing follows a request. Left unread, such bytes would fill a window for each stream.
-        Ok(_) = reader.read_u8() => {
-            link.close();
-            None
+/// Serves the cache's slices, within the limits of [`Uploads`].
+pub(crate) struct UploadServer {
+    pub uploads: Arc<Uploads>,
+    pub cache: Arc<Cache>,
+}
+
+impl UploadServer {
+    pub async fn serve(self: Arc<Self>, link: Arc<Link>, offered: Offered) -> Option<()> {
+        let (_, mut stream) = offered.accept(&[Protocol::Slice]).await.ok()?;
+        let request: SliceRequest =
+            timeout(DOWNLOADER_PATIENCE, frame::receive(&mut stream, MAX_MESSAGE))
+                .await
+                .ok()?
+                .ok()??;
+        let ((mut reader, stream), uploads) = (split(stream), &self.uploads);
+        if !uploads.grant_keys.accept(&request.grant, link.peer, request.id) {
+            return refuse(stream, Answer::Denied).await;
         }
-    };
-    // Kept through the pause, a quick downloader's streams would pass the link's limit and end it.
-    drop(reader);
-    tokio::time::sleep(BETWEEN_REQUESTS).await;
-    uploads.left(link.peer, turn);
-    sent
+        let Some(turn) = (uploads.limit() > Rate::ZERO).then(|| uploads.admit(&link)).flatten()
+        else {
+            return refuse(stream, Answer::Busy).await;
+        };
+        let sending = async {
+            let _turn = turn.lock().await;
+            self.send(stream, request).await
+        };
+        let sent = tokio::select! {
+            sent = sending => sent,
+            // Nothing follows a request. Left unread, such bytes would fill a window for each stream.
+            Ok(_) = reader.read_u8() => {
+                link.close();
+                None
+            }
+        };
+        // Kept through the pause, a quick downloader's streams would pass the link's limit and end it.
+        drop(reader);
+        tokio::time::sleep(BETWEEN_REQUESTS).await;
+        uploads.left(link.peer, turn);
+        sent
+    }
+
+    async fn send(&self, mut stream: WriteHalf<Stream>, request: SliceRequest) -> Option<()> {
+        let open = async {
+            let mut slice = self.cache.share(request.id).await;
+            if slice.is_none() {
+                // The tracker offers a downloader from its look-up on, a moment before it begins.
+                tokio::time::sleep(Duration::from_millis(30)).await;
+                slice = self.cache.share(request.id).await;
+            }
+            let slice = slice?;
+            Some((slice.hashes().await?, slice))
+        };
+        let Ok(Some((hashes, mut slice))) = timeout(GROUP_PATIENCE, open).await else {
+            return refuse(stream, Answer::Denied).await;
+        };
+        frame::send(&mut stream, &Answer::Sending).await.ok()?;
+        if request.with_hashes {
+            self.write_paced(&mut stream, hashes.as_bytes(), false).await?;
+        }
+        let mut groups = request.groups.start..request.groups.end.min(hashes.groups());
+        while !groups.is_empty() {
+            let Ok(Some(bytes)) = timeout(GROUP_PATIENCE, slice.read(groups.clone())).await else {
+                break;
+            };
+            if self.write_paced(&mut stream, &bytes, true).await.is_none() {
+                break;
+            }
+            groups.start += bytes.len().div_ceil(GROUP_BYTES) as u32;
+        }
+        timeout(DOWNLOADER_PATIENCE, stream.shutdown()).await.ok()?.ok()
+    }
+
+    async fn write_paced(
+        &self,
+        stream: &mut WriteHalf<Stream>,
+        mut bytes: &[u8],
+        is_object: bool,
+    ) -> Option<()> {
+        let uploads = &self.uploads;
+        while !bytes.is_empty() {
+            let (piece, rest) =
+                bytes.split_at(uploads.limiter.take(bytes.len(), || uploads.limit()).await?);
+            if !uploads.quota.spend(piece.len()).await {
+                uploads.changed.notify_one();
+                return None;
+            }
+            timeout(DOWNLOADER_PATIENCE, stream.write_all(piece)).await.ok()?.ok()?;
+            uploads.uploaded.fetch_add(if is_object { piece.len() as u64 } else { 0 }, Relaxed);
+            bytes = rest;
+        }
+        Some(())
+    }
 }
 
 async fn refuse(mut stream: WriteHalf<Stream>, answer: Answer) -> Option<()> {
     frame::send(&mut stream, &answer).await.ok()?;
     stream.shutdown().await.ok()
-}
-
-async fn send(agent: &Agent, mut stream: WriteHalf<Stream>, request: SliceRequest) -> Option<()> {
-    let open = async {
-        let mut slice = agent.cache().share(request.id).await;
-        if slice.is_none() {
-            // The tracker offers a downloader from its look-up on, a moment before it begins.
-            tokio::time::sleep(Duration::from_millis(30)).await;
-            slice = agent.cache().share(request.id).await;
-        }
-        let slice = slice?;
-        Some((slice.hashes().await?, slice))
-    };
-    let Ok(Some((hashes, mut slice))) = timeout(GROUP_PATIENCE, open).await else {
-        return refuse(stream, Answer::Denied).await;
-    };
-    frame::send(&mut stream, &Answer::Sending).await.ok()?;
-    if request.with_hashes {
-        write_paced(agent, &mut stream, hashes.as_bytes(), false).await?;
-    }
-    let mut groups = request.groups.start..request.groups.end.min(hashes.groups());
-    while !groups.is_empty() {
-        let Ok(Some(bytes)) = timeout(GROUP_PATIENCE, slice.read(groups.clone())).await else {
-            break;
-        };
-        if write_paced(agent, &mut stream, &bytes, true).await.is_none() {
-            break;
-        }
-        groups.start += bytes.len().div_ceil(GROUP_BYTES) as u32;
-    }
-    timeout(DOWNLOADER_PATIENCE, stream.shutdown()).await.ok()?.ok()
-}
-
-async fn write_paced(
-    agent: &Agent,
-    stream: &mut WriteHalf<Stream>,
-    mut bytes: &[u8],
-    is_object: bool,
-) -> Option<()> {
-    let uploads = &agent.uploads;
-    while !bytes.is_empty() {
-        let (piece, rest) =
-            bytes.split_at(uploads.limiter.take(bytes.len(), || uploads.limit()).await?);
-        if !uploads.quota.spend(piece.len()).await {
-            uploads.changed.notify_one();
-            return None;
-        }
-        timeout(DOWNLOADER_PATIENCE, stream.write_all(piece)).await.ok()?.ok()?;
-        uploads.uploaded.fetch_add(if is_object { piece.len() as u64 } else { 0 }, Relaxed);
-        bytes = rest;
-    }
-    Some(())
 }

@@ -33,14 +33,14 @@ impl Remembered {
     }
 }
 
-pub(crate) struct Memory {
+pub(crate) struct SavedState {
     path: PathBuf,
     remembered: Mutex<Option<Remembered>>,
     /// What is on disk. Held while writing, which keeps writes in order.
     saved: tokio::sync::Mutex<Option<Remembered>>,
 }
 
-impl Memory {
+impl SavedState {
     pub fn load(config: &Config) -> Self {
         let path = config.file.data_dir.join("isp");
         // Without it the agent only has to hear from its ISP node first.
