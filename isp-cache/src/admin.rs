@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hearth_store::Scope;
 use hearth_web::body::{Body, own_response, text_response};
-use hearth_web::origin::{Origins, Target};
+use hearth_web::origin::Origins;
 use hearth_web::status;
 use http::header::{ALLOW, AUTHORIZATION, ORIGIN, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
@@ -12,7 +12,12 @@ use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use serde::{Deserialize, Serialize};
 
-use crate::node::Node;
+use crate::config::SharedConfig;
+use crate::delivery::Delivery;
+use crate::purges::Purger;
+use crate::session_table::Sessions;
+use crate::status::StatusSources;
+use crate::target::target_named;
 
 const MAX_BODY: usize = 16 << 10;
 
@@ -34,52 +39,99 @@ pub(crate) struct Purged {
     pub agents: usize,
 }
 
-pub(crate) async fn answer(node: Arc<Node>, request: Request<Incoming>) -> Response<Body> {
-    let path = request.uri().path();
-    if path != "/healthz"
-        && let Some(refusal) = refuse_stranger(&node, &request)
-    {
-        return refusal;
-    }
-    match (path, request.method()) {
-        ("/", _) => crate::status::page::respond(&node.snapshot()),
-        ("/purge", &Method::POST) => purge(&node, request).await,
-        ("/purge", _) => {
-            let mut response = text_response(StatusCode::METHOD_NOT_ALLOWED, "purge with POST");
-            response.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
-            response
-        }
-        _ => status::respond(path, || node.snapshot()).unwrap_or_else(|| {
-            text_response(
-                StatusCode::NOT_FOUND,
-                "the admin port has /, /healthz, /status.json, /metrics and /purge",
-            )
-        }),
-    }
+pub(crate) struct AdminPort {
+    pub config: SharedConfig,
+    pub status: Arc<StatusSources>,
+    pub purger: Arc<Purger>,
+    pub delivery: Delivery,
+    pub sessions: Sessions,
 }
 
-fn refuse_stranger(node: &Node, request: &Request<Incoming>) -> Option<Response<Body>> {
-    let Some(token) = &node.config().file.admin_token else {
-        // Without a token, what keeps a web page in the operator's browser out is its name and `Origin`.
-        let from_page = request.method() != Method::GET && request.headers().contains_key(ORIGIN);
-        let refused = from_page || !status::is_local_name(request.uri(), request.headers());
-        return refused.then(|| {
-            text_response(StatusCode::FORBIDDEN, "set `admin_token` to use the admin port this way")
-        });
-    };
-    // Hashes compare in constant time.
-    if token_in(request).is_some_and(|shown| blake3::hash(&shown) == blake3::hash(token.as_bytes()))
-    {
-        return None;
+impl AdminPort {
+    pub async fn answer(self: Arc<Self>, request: Request<Incoming>) -> Response<Body> {
+        let path = request.uri().path();
+        if path != "/healthz"
+            && let Some(refusal) = self.refusal_for(&request)
+        {
+            return refusal;
+        }
+        match (path, request.method()) {
+            ("/", _) => crate::status::page::respond(&self.status.snapshot()),
+            ("/purge", &Method::POST) => self.purge(request).await,
+            ("/purge", _) => {
+                let mut response = text_response(StatusCode::METHOD_NOT_ALLOWED, "purge with POST");
+                response.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
+                response
+            }
+            _ => status::respond(path, || self.status.snapshot()).unwrap_or_else(|| {
+                text_response(
+                    StatusCode::NOT_FOUND,
+                    "the admin port has /, /healthz, /status.json, /metrics and /purge",
+                )
+            }),
+        }
     }
-    let mut response = text_response(
-        StatusCode::UNAUTHORIZED,
-        "send the header `Authorization: Bearer <admin_token>`; in a browser, give it as the password",
-    );
-    for challenge in ["Basic realm=\"Hearth\", charset=\"UTF-8\"", "Bearer"] {
-        response.headers_mut().append(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+
+    /// The refusal, if the request may not be made.
+    fn refusal_for(&self, request: &Request<Incoming>) -> Option<Response<Body>> {
+        let Some(token) = &self.config.get().file.admin_token else {
+            // Without a token, what keeps a web page in the operator's browser out is its name and `Origin`.
+            let from_page =
+                request.method() != Method::GET && request.headers().contains_key(ORIGIN);
+            let refused = from_page || !status::is_local_name(request.uri(), request.headers());
+            return refused.then(|| {
+                text_response(
+                    StatusCode::FORBIDDEN,
+                    "set `admin_token` to use the admin port this way",
+                )
+            });
+        };
+        // Hashes compare in constant time.
+        if token_in(request)
+            .is_some_and(|shown| blake3::hash(&shown) == blake3::hash(token.as_bytes()))
+        {
+            return None;
+        }
+        let mut response = text_response(
+            StatusCode::UNAUTHORIZED,
+            "send the header `Authorization: Bearer <admin_token>`; in a browser, give it as the password",
+        );
+        for challenge in ["Basic realm=\"Hearth\", charset=\"UTF-8\"", "Bearer"] {
+            response.headers_mut().append(WWW_AUTHENTICATE, HeaderValue::from_static(challenge));
+        }
+        Some(response)
     }
-    Some(response)
+
+    async fn purge(&self, request: Request<Incoming>) -> Response<Body> {
+        let body =
+            Limited::new(request.into_body(), MAX_BODY).collect().await.map(|body| body.to_bytes());
+        let scope = match body.ok().and_then(|body| serde_json::from_slice(&body).ok()) {
+            Some(order) => scope_of(&self.delivery.cache().origins, order),
+            None => {
+                Err(r#"send JSON with one of "url", "title" or "origin", like {"origin": "demo"}"#)
+            }
+        };
+        let scope = match scope {
+            Ok(scope) => scope,
+            Err(mend) => return text_response(StatusCode::BAD_REQUEST, mend),
+        };
+        let mut scopes = Vec::new();
+        if let (Some(cluster), Scope::Title(key)) = (&self.delivery.cluster, &scope)
+            && hearth_policy::shard::is_manifest(key)
+        {
+            scopes.extend(cluster.aliases_of(key).await.into_iter().map(Scope::Title));
+        }
+        scopes.push(scope);
+        match self.purger.order(scopes).await {
+            Ok(removed) => {
+                let agents = self.sessions.lock().tracker.agent_count();
+                tracing::info!(removed, agents, "purged");
+                let answer = serde_json::json!(Purged { removed, agents });
+                own_response(StatusCode::OK, "application/json", format!("{answer}\n"))
+            }
+            Err(error) => text_response(StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}")),
+        }
+    }
 }
 
 fn token_in(request: &Request<Incoming>) -> Option<Vec<u8>> {
@@ -92,35 +144,6 @@ fn token_in(request: &Request<Incoming>) -> Option<Vec<u8>> {
         credentials.strip_prefix(b"Basic ").filter(|_| request.method() == Method::GET)?;
     let user_and_password = data_encoding::BASE64.decode(encoded).ok()?;
     user_and_password.splitn(2, |&byte| byte == b':').nth(1).map(<[u8]>::to_vec)
-}
-
-async fn purge(node: &Arc<Node>, request: Request<Incoming>) -> Response<Body> {
-    let body =
-        Limited::new(request.into_body(), MAX_BODY).collect().await.map(|body| body.to_bytes());
-    let scope = match body.ok().and_then(|body| serde_json::from_slice(&body).ok()) {
-        Some(order) => scope_of(&node.cache().origins, order),
-        None => Err(r#"send JSON with one of "url", "title" or "origin", like {"origin": "demo"}"#),
-    };
-    let scope = match scope {
-        Ok(scope) => scope,
-        Err(mend) => return text_response(StatusCode::BAD_REQUEST, mend),
-    };
-    let mut scopes = Vec::new();
-    if let (Some(cluster), Scope::Title(key)) = (&node.cluster, &scope)
-        && hearth_policy::shard::is_manifest(key)
-    {
-        scopes.extend(cluster.aliases_of(key).await.into_iter().map(Scope::Title));
-    }
-    scopes.push(scope);
-    match node.purges.order(node, scopes).await {
-        Ok(removed) => {
-            let agents = node.roster.lock().tracker.agent_count();
-            tracing::info!(removed, agents, "purged");
-            let answer = serde_json::json!(Purged { removed, agents });
-            own_response(StatusCode::OK, "application/json", format!("{answer}\n"))
-        }
-        Err(error) => text_response(StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}")),
-    }
 }
 
 fn scope_of(origins: &Origins, order: PurgeOrder) -> Result<Scope, &'static str> {
@@ -137,18 +160,5 @@ fn scope_of(origins: &Origins, order: PurgeOrder) -> Result<Scope, &'static str>
             let key = target_named(origins, &address).ok_or(unknown)?.key;
             Ok(if key.ends_with('/') { Scope::Prefix(key) } else { Scope::Title(key) })
         }
-    }
-}
-
-/// Reads a URL at an origin or at Hearth, a `/v/` path, or a key as the status shows it.
-pub(crate) fn target_named(origins: &Origins, address: &str) -> Option<Target> {
-    match address.parse::<url::Url>() {
-        Ok(url) => origins.target_of(&url).or_else(|| {
-            origins
-                .route(url.host_str(), &url[url::Position::BeforePath..url::Position::AfterQuery])
-                .ok()
-        }),
-        Err(_) if address.starts_with('/') => origins.route(None, address).ok(),
-        Err(_) => origins.route(None, &format!("/v/{address}")).ok(),
     }
 }

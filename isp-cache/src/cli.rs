@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Context;
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use hearth_web::{control, daemon};
 use http::Request;
 use http::header::AUTHORIZATION;
@@ -103,8 +103,8 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Purge { what, file } => {
             daemon::block_on(1, purge(&Config::load(&file.config)?, what))?
         }
-        Command::Completions { shell } => manual::print_completions(shell)?,
-        Command::Manual { folder } => manual::write_pages(&folder)?,
+        Command::Completions { shell } => manual::print_completions(Cli::command(), shell)?,
+        Command::Manual { folder } => manual::write_pages(Cli::command(), &folder)?,
     }
     Ok(())
 }

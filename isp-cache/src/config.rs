@@ -20,9 +20,10 @@ use hearth_web::daemon::LogLevel;
 use hearth_web::origin::parse_base;
 use hearth_web::server::{Limits, Tls};
 use ipnet::IpNet;
+use parking_lot::RwLock;
 use serde::Deserialize;
 
-use crate::cluster::config::{ClusterConfig, ClusterKeys};
+use crate::cluster::config::{ClusterConfig, ClusterKeys, NodeConfig};
 use crate::prefixes::{self, Prefix};
 use crate::transcode;
 
@@ -165,6 +166,24 @@ pub struct Config {
     pub(crate) transcoding: transcode::Settings,
 }
 
+/// The configuration in force. A reload replaces it for every clone.
+#[derive(Clone)]
+pub(crate) struct SharedConfig(Arc<RwLock<Arc<Config>>>);
+
+impl SharedConfig {
+    pub fn new(config: Arc<Config>) -> Self {
+        Self(Arc::new(RwLock::new(config)))
+    }
+
+    pub fn get(&self) -> Arc<Config> {
+        self.0.read().clone()
+    }
+
+    pub fn set(&self, config: Arc<Config>) {
+        *self.0.write() = config;
+    }
+}
+
 impl Config {
     /// Reads and checks the file, and those that it names.
     pub fn load(path: &Path) -> anyhow::Result<Self> {
@@ -210,7 +229,17 @@ impl Config {
             );
         }
         let tls = source.tls(!file.https.0.is_empty(), &file.tls_cert, &file.tls_key)?;
-        let cluster = file.cluster.as_ref().map(|keys| keys.check(&file.listen.0, &source));
+        let cluster = file.cluster.as_ref().map(|keys| {
+            let urls =
+                settings.origins.iter().filter_map(|origin| origin.urls.first()?.parse().ok());
+            let node = NodeConfig {
+                state_file: file.data_dir.join("cluster"),
+                cache_bytes: file.cache_size.0,
+                networks: settings.networks.clone(),
+                origin_urls: urls.collect(),
+            };
+            keys.check(&file.listen.0, node, &source)
+        });
         let cluster = cluster.transpose()?.map(Arc::new);
         let transcoded = file.origins.iter().filter(|(_, keys)| keys.transcode);
         let transcoded = transcoded.map(|(name, _)| name.clone()).collect();
@@ -236,12 +265,6 @@ impl Config {
             .into_iter()
             .flatten()
             .collect()
-    }
-
-    /// Whether the origin of the object at `key` has `transcode` set.
-    pub(crate) fn transcodes(&self, key: &str) -> bool {
-        let origin = key.split('/').next().and_then(|name| self.file.origins.get(name));
-        origin.is_some_and(|origin| origin.transcode)
     }
 
     /// The node's key, made if there is none.

@@ -7,16 +7,19 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use hearth_overlay::frame;
-use hearth_overlay::link::{Incoming, Kind, Link, Offered, Protocol, Stream};
+use hearth_overlay::link::{Endpoint, Incoming, Kind, Link, Offered, Protocol, Stream};
 use hearth_overlay::message::ToAgent;
 use hearth_policy::networks::Networks;
+use hearth_web::daemon::Tasks;
 use hearth_web::server::{self, Client, Door};
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::timeout;
 
-use crate::node::Node;
+use crate::config::SharedConfig;
+use crate::delivery::Delivery;
+use crate::tracker::TrackerServer;
 
 /// Handshakes at once, in all and from one address. Others wait, which paces a reconnect storm.
 const HANDSHAKES: usize = 512;
@@ -43,8 +46,12 @@ const FULL: &str = "the ISP node has `max_agents` already";
 const REFUSAL_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What all the overlay's ports share.
-struct Entrance {
-    node: Arc<Node>,
+struct OverlayPort {
+    config: SharedConfig,
+    endpoint: Endpoint,
+    tasks: Tasks,
+    tracker: Arc<TrackerServer>,
+    delivery: Delivery,
     links: Arc<Semaphore>,
     handshakes: Semaphore,
     /// Each address's turns at a handshake. Every connection from there holds a clone.
@@ -54,17 +61,17 @@ struct Entrance {
 }
 
 /// One connection's share of the limits.
-struct Admitted {
-    entrance: Arc<Entrance>,
+struct LinkPermit {
+    port: Arc<OverlayPort>,
     client: Client,
     turns: Option<Arc<Semaphore>>,
     _slot: OwnedSemaphorePermit,
 }
 
-impl Entrance {
-    fn admit(self: &Arc<Self>, client: Client) -> Result<Admitted, &'static str> {
+impl OverlayPort {
+    fn admit(self: &Arc<Self>, client: Client) -> Result<LinkPermit, &'static str> {
         let ip = client.address.ip();
-        if !self.node.config().settings.networks.contains(ip) && !self.node.has_member_at(ip) {
+        if !self.config.get().settings.networks.contains(ip) && !self.delivery.has_member_at(ip) {
             return Err("this router's address is outside the ISP node's `networks`");
         }
         let slot = self.links.clone().try_acquire_owned();
@@ -77,40 +84,54 @@ impl Entrance {
         if Arc::strong_count(turns) > LINKS_AN_ADDRESS && !speaks_for_many {
             return Err("the ISP node has too many links from this router's address");
         }
-        Ok(Admitted { entrance: self.clone(), client, turns: Some(turns.clone()), _slot: slot })
+        Ok(LinkPermit { port: self.clone(), client, turns: Some(turns.clone()), _slot: slot })
     }
 }
 
-impl Admitted {
-    async fn shake_hands(&self, socket: TcpStream) -> Option<(Link, Incoming)> {
+impl LinkPermit {
+    async fn handshake(&self, socket: TcpStream) -> Option<(Link, Incoming)> {
         let turn = async {
             // A silent connection takes nobody's turn.
             socket.readable().await.ok()?;
             let own = self.turns.as_ref()?.acquire().await.ok()?;
-            Some((own, self.entrance.handshakes.acquire().await.ok()?))
+            Some((own, self.port.handshakes.acquire().await.ok()?))
         };
         let _turn = timeout(TURN_PATIENCE, turn).await.ok()??;
-        self.entrance.node.endpoint.accept(socket, Kind::Isp).await.ok()
+        self.port.endpoint.accept(socket, Kind::Isp).await.ok()
     }
 }
 
-impl Drop for Admitted {
+impl Drop for LinkPermit {
     fn drop(&mut self) {
-        let (mut addresses, address) = (self.entrance.addresses.lock(), self.client.household());
+        let (mut addresses, address) = (self.port.addresses.lock(), self.client.household());
         if self.turns.take().is_some_and(|turns| Arc::strong_count(&turns) == 2) {
             addresses.remove(&address);
         }
     }
 }
 
-pub(crate) fn accept_agents(node: &Arc<Node>, listeners: Vec<TcpListener>) {
+pub(crate) fn accept_agents(
+    tasks: &Tasks,
+    listeners: Vec<TcpListener>,
+    endpoint: Endpoint,
+    config: SharedConfig,
+    tracker: Arc<TrackerServer>,
+    delivery: Delivery,
+) {
     // In a cluster, other nodes and their agents open links too, which hold no session.
-    let agents = node.config().file.max_agents;
-    let links =
-        if node.cluster.is_some() { agents.saturating_mul(4).saturating_add(4096) } else { agents };
-    let limits = node.config().file.limits(EXCHANGES);
-    let entrance = Arc::new(Entrance {
-        node: node.clone(),
+    let agents = config.get().file.max_agents;
+    let links = if delivery.cluster.is_some() {
+        agents.saturating_mul(4).saturating_add(4096)
+    } else {
+        agents
+    };
+    let limits = config.get().file.limits(EXCHANGES);
+    let port = Arc::new(OverlayPort {
+        config,
+        endpoint,
+        tasks: tasks.clone(),
+        tracker,
+        delivery,
         links: Semaphore::new(links.min(Semaphore::MAX_PERMITS)).into(),
         handshakes: Semaphore::new(HANDSHAKES),
         addresses: Mutex::default(),
@@ -119,19 +140,19 @@ pub(crate) fn accept_agents(node: &Arc<Node>, listeners: Vec<TcpListener>) {
     });
     let refusals = Arc::new(Semaphore::new(REFUSALS));
     for listener in listeners {
-        let (entrance, refusals) = (entrance.clone(), refusals.clone());
-        node.tasks.spawn_until_draining(async move {
+        let (port, refusals) = (port.clone(), refusals.clone());
+        tasks.spawn_until_draining(async move {
             loop {
                 let (socket, address) = server::accept(&listener).await;
                 let Ok(local) = socket.local_addr() else { continue };
-                match entrance.admit(Client { address, local, secure: true }) {
-                    Ok(admitted) => drop(tokio::spawn(serve_link(admitted, socket))),
+                match port.admit(Client { address, local, secure: true }) {
+                    Ok(permit) => drop(tokio::spawn(serve_link(permit, socket))),
                     Err(reason) => {
                         let Ok(slot) = refusals.clone().try_acquire_owned() else { continue };
-                        let node = entrance.node.clone();
+                        let endpoint = port.endpoint.clone();
                         tokio::spawn(async move {
                             tracing::debug!(%address, reason, "refused an agent");
-                            let told = refuse(&node, socket, reason);
+                            let told = refuse(&endpoint, socket, reason);
                             let _ = timeout(REFUSAL_PATIENCE, told).await;
                             drop(slot);
                         });
@@ -143,17 +164,10 @@ pub(crate) fn accept_agents(node: &Arc<Node>, listeners: Vec<TcpListener>) {
 }
 
 /// Tells a router why it is not admitted, so that its owner can be told.
-async fn refuse(node: &Node, socket: TcpStream, reason: &str) -> Option<()> {
-    let (link, mut incoming) = node.endpoint.accept(socket, Kind::Neighbours).await.ok()?;
+async fn refuse(endpoint: &Endpoint, socket: TcpStream, reason: &str) -> Option<()> {
+    let (link, mut incoming) = endpoint.accept(socket, Kind::Neighbours).await.ok()?;
     let (_, control) = incoming.next().await?.accept(&[Protocol::Control]).await.ok()?;
     refuse_session(&link, control, reason).await
-}
-
-fn has_room_for(node: &Node, link: &Link) -> bool {
-    let (most, roster) = (node.config().file.max_agents, node.roster.lock());
-    node.cluster.is_none()
-        || roster.tracker.agent_count() < most
-        || roster.by_peer(&link.peer).is_some()
 }
 
 async fn refuse_session(link: &Link, mut control: Stream, reason: &str) -> Option<()> {
@@ -162,46 +176,45 @@ async fn refuse_session(link: &Link, mut control: Stream, reason: &str) -> Optio
     Some(())
 }
 
-async fn serve_link(admitted: Admitted, socket: TcpStream) {
+async fn serve_link(permit: LinkPermit, socket: TcpStream) {
     // Boxed, so that ten thousand links do not each keep room for a handshake.
-    let Some((link, mut incoming)) = Box::pin(admitted.shake_hands(socket)).await else { return };
-    let (entrance, in_session) = (&admitted.entrance, Arc::new(AtomicBool::new(false)));
+    let Some((link, mut incoming)) = Box::pin(permit.handshake(socket)).await else { return };
+    let (port, in_session) = (&permit.port, Arc::new(AtomicBool::new(false)));
     loop {
         match timeout(SESSION_PATIENCE, incoming.next()).await {
             Ok(Some(offered)) => drop(tokio::spawn(serve_stream(
-                entrance.clone(),
-                admitted.client,
+                port.clone(),
+                permit.client,
                 link.clone(),
                 offered,
                 in_session.clone(),
             ))),
             // Each stream holds a clone.
-            Err(_) if Arc::strong_count(&in_session) > 1 || entrance.node.tasks.is_draining() => {}
+            Err(_) if Arc::strong_count(&in_session) > 1 || port.tasks.is_draining() => {}
             Ok(None) | Err(_) => return,
         }
     }
 }
 
 async fn serve_stream(
-    entrance: Arc<Entrance>,
+    port: Arc<OverlayPort>,
     client: Client,
     link: Link,
     offered: Offered,
     in_session: Arc<AtomicBool>,
 ) {
-    let node = entrance.node.clone();
     let Ok((protocol, stream)) = offered.accept(&[Protocol::Control, Protocol::Http]).await else {
         return;
     };
-    if node.tasks.is_draining() {
+    if port.tasks.is_draining() {
         return;
     }
     if protocol == Protocol::Control {
         // One session a link, so that an agent's share of memory is bounded by its link's.
-        let inside = node.config().settings.networks.contains(link.address.ip());
+        let inside = port.config.get().settings.networks.contains(link.address.ip());
         if inside && !in_session.swap(true, Relaxed) {
-            if has_room_for(&node, &link) {
-                crate::session::serve(&node, &link, stream).await;
+            if port.tracker.has_room_for(&link) {
+                port.tracker.serve(&link, stream).await;
             } else {
                 let _ = timeout(REFUSAL_PATIENCE, refuse_session(&link, stream, FULL)).await;
             }
@@ -210,11 +223,11 @@ async fn serve_stream(
         return;
     }
     // Another node speaks for many, so it is no more limited than this machine is.
-    let is_node = node.has_member_at(client.address.ip());
+    let is_node = port.delivery.has_member_at(client.address.ip());
     let client = if is_node { Client { address: client.local, ..client } } else { client };
-    node.tasks.clone().spawn_drained(async move {
-        let handler = |request| node.clone().answer_overlay(request, link.clone());
-        entrance.exchanges.serve(&node.tasks, client, stream, handler).await;
+    port.tasks.clone().spawn_drained(async move {
+        let handler = |request| port.delivery.clone().answer_overlay(request, link.clone());
+        port.exchanges.serve(&port.tasks, client, stream, handler).await;
         drop(in_session);
     });
 }

@@ -1,30 +1,29 @@
-//! The running node: what its parts share, and how it starts, reloads and stops.
+//! The running node: how its parts are put together, and how it starts, reloads and stops.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::Context;
 use hearth_overlay::link::Endpoint;
 use hearth_overlay::message::ToAgent;
 use hearth_store::{Health, SliceId, Store, StoreConfig};
 use hearth_tracker::Rules;
-use hearth_web::body::{Body, text_response};
 use hearth_web::cache::{Cache, Profile};
 use hearth_web::daemon::{Order, Signals, Tasks, blocking};
-use hearth_web::gateway::{Audience, Gateway};
+use hearth_web::gateway::Gateway;
 use hearth_web::origin::OriginClient;
-use hearth_web::server::{self, Client};
-use hearth_web::status::{self, Tally, Tier};
-use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, LOCATION};
-use http::{HeaderValue, Method, Request, Response, StatusCode};
-use hyper::body::Incoming;
-use parking_lot::{Mutex, RwLock};
+use hearth_web::server;
+use hearth_web::status::{Tally, Tier};
 
-use crate::cluster::Cluster;
-use crate::config::Config;
-use crate::purges::PurgeLog;
-use crate::roster::Roster;
-use crate::status::History;
+use crate::admin::AdminPort;
+use crate::cluster::{Cluster, ClusterClient, ParentUpstream};
+use crate::config::{Config, SharedConfig};
+use crate::delivery::Delivery;
+use crate::players::PlayerPort;
+use crate::purges::{PurgeLog, Purger};
+use crate::session_table::Sessions;
+use crate::status::{History, StatusSources};
+use crate::tracker::TrackerServer;
 use crate::transcode::Transcoder;
 
 const PROFILE: Profile = Profile {
@@ -46,20 +45,13 @@ const DRAIN_PATIENCE: Duration = Duration::from_secs(30);
 /// After a start, ids of evicted slices are kept this long unclaimed, while the agents reconnect.
 const RECONNECT_GRACE: Duration = Duration::from_secs(600);
 
-pub(crate) struct Node {
-    pub gateway: Arc<Gateway>,
-    pub origins: OriginClient,
-    pub cluster: Option<Arc<Cluster>>,
-    pub transcoder: Arc<Transcoder>,
-    pub endpoint: Endpoint,
-    pub tasks: Tasks,
-    pub roster: Mutex<Roster>,
-    pub purges: PurgeLog,
-    /// What the agents say their players got from their own caches and from peers.
-    pub reported: Tally,
-    pub history: Mutex<History>,
-    pub started: Instant,
-    config: RwLock<Arc<Config>>,
+/// The parts that a reload or the periodic upkeep touches.
+struct Node {
+    config: SharedConfig,
+    delivery: Delivery,
+    transcoder: Arc<Transcoder>,
+    sessions: Sessions,
+    purger: Arc<Purger>,
     /// What the `https` ports show.
     tls: Option<server::Tls>,
 }
@@ -82,92 +74,137 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
     });
     let store = store.with_context(|| format!("cannot open the cache in {}", root.display()))?;
     store.keep_in_memory(file.memory_cache.0);
-    let origins = OriginClient::default();
-    let to_origins = Arc::new(origins.clone());
-    let cluster =
-        config.cluster.as_ref().map(|_| Cluster::new(PROFILE, &endpoint, to_origins.clone()));
-    let cluster = cluster.transpose()?;
-    let upstream = cluster.as_ref().map_or(to_origins as _, Cluster::upstream);
-    let transcoder = Transcoder::new(upstream);
-    let cache = Cache::new(PROFILE, Arc::new(store), transcoder.clone());
-    let node = Arc::new(Node {
-        gateway: Gateway::new(cache.clone(), None),
-        origins,
-        cluster,
-        transcoder,
-        endpoint,
-        tasks: Tasks::default(),
-        roster: Mutex::default(),
-        purges: PurgeLog::open(file.data_dir.join("purges")),
-        reported: Tally::default(),
-        history: Mutex::default(),
-        started: Instant::now(),
-        tls: config.tls.clone(),
-        config: RwLock::new(Arc::new(config)),
+    let (origins, tasks) = (OriginClient::default(), Tasks::default());
+    let node = Arc::new(Node::new(config, store, &endpoint, origins.clone())?);
+    let Node { config, delivery, transcoder, sessions, purger, .. } = &*node;
+    let (cache, reported) = (delivery.cache(), Arc::new(Tally::default()));
+    let status = Arc::new(StatusSources {
+        id: endpoint.id(),
+        delivery: delivery.clone(),
+        transcoder: transcoder.clone(),
+        sessions: sessions.clone(),
+        origin_traffic: origins.traffic,
+        reported: reported.clone(),
+        history: Default::default(),
     });
-    node.apply(&node.config());
-    node.purges.catch_up(&cache).await;
+    node.apply(&config.get());
+    purger.catch_up().await;
 
     let shared = node.clone();
     tokio::spawn(cache.clone().keep_tidy(move |id| shared.remembers(id)));
-    let shared = node.clone();
-    node.transcoder.start(&cache, move |id| shared.roster.lock().tracker.copies(id) > 0);
-    tokio::spawn(node.clone().keep_house());
-    if let Some(cluster) = &node.cluster {
-        cluster.join(&node).await;
+    let shared = sessions.clone();
+    transcoder.start(cache, move |id| shared.lock().tracker.copies(id) > 0);
+    tokio::spawn(node.clone().upkeep(status.clone()));
+    if let Some(cluster) = &delivery.cluster {
+        let transcoder = transcoder.clone();
+        // What a transcoding origin keeps is its strategy's to say.
+        cluster.keep_pinning(move |key| transcoder.covers_key(key));
+        cluster.join(&tasks, sessions.clone(), purger.clone()).await;
     }
-    crate::links::accept_agents(&node, overlay);
-    let shared = node.clone();
-    players.serve(&node.tasks, file.limits(PLAYER_CONNECTIONS), move |request, client| {
-        shared.clone().answer_player(request, client)
+
+    let tracker = Arc::new(TrackerServer {
+        config: config.clone(),
+        sessions: sessions.clone(),
+        delivery: delivery.clone(),
+        purges: purger.log.clone(),
+        endpoint: endpoint.clone(),
+        reported,
     });
-    let shared = node.clone();
-    server::serve(&node.tasks, admin, None, ADMIN_CONNECTIONS, move |request, _| {
-        crate::admin::answer(shared.clone(), request)
+    crate::links::accept_agents(
+        &tasks,
+        overlay,
+        endpoint.clone(),
+        config.clone(),
+        tracker,
+        delivery.clone(),
+    );
+    let port = Arc::new(PlayerPort {
+        config: config.clone(),
+        sessions: sessions.clone(),
+        delivery: delivery.clone(),
     });
-    tracing::info!(id = %node.endpoint.id(), policy = %file.policy, theta = %file.theta, "the ISP node is up");
+    players.serve(&tasks, file.limits(PLAYER_CONNECTIONS), move |request, client| {
+        port.clone().answer(request, client)
+    });
+    let port = Arc::new(AdminPort {
+        config: config.clone(),
+        status,
+        purger: purger.clone(),
+        delivery: delivery.clone(),
+        sessions: sessions.clone(),
+    });
+    server::serve(&tasks, admin, None, ADMIN_CONNECTIONS, move |request, _| {
+        port.clone().answer(request)
+    });
+    tracing::info!(id = %endpoint.id(), policy = %file.policy, theta = %file.theta, "the ISP node is up");
 
     while signals.next().await == Order::Reload {
         node.reload().await;
     }
     tracing::info!("draining");
-    node.roster.lock().tell_all(&ToAgent::Refused { reason: "the ISP node is stopping".into() });
-    node.tasks.drain(DRAIN_PATIENCE).await;
+    sessions.lock().tell_all(&ToAgent::Refused { reason: "the ISP node is stopping".into() });
+    tasks.drain(DRAIN_PATIENCE).await;
     cache.save().await;
     Ok(())
 }
 
 impl Node {
-    pub fn config(&self) -> Arc<Config> {
-        self.config.read().clone()
-    }
-
-    pub fn cache(&self) -> &Arc<Cache> {
-        &self.gateway.cache
-    }
-
-    /// Its own cache, and in a cluster the relay's.
-    fn caches(&self) -> impl Iterator<Item = &Arc<Cache>> {
-        self.cluster.iter().map(|cluster| &cluster.relay.cache).chain([self.cache()])
+    /// Stacks the layers that a miss goes down: cache, transcoder, other nodes, origins.
+    fn new(
+        config: Config,
+        store: Store,
+        endpoint: &Endpoint,
+        origins: OriginClient,
+    ) -> anyhow::Result<Self> {
+        let log = Arc::new(PurgeLog::open(config.file.data_dir.join("purges")));
+        let origins = Arc::new(origins);
+        let parents = config.cluster.as_ref().map(|_| {
+            Arc::new(ParentUpstream::new(
+                ClusterClient::new(endpoint, log.clone()),
+                origins.clone(),
+            ))
+        });
+        let transcoder =
+            Transcoder::new(parents.clone().map_or(origins as _, |parents| parents as _));
+        let cache = Cache::new(PROFILE, Arc::new(store), transcoder.clone());
+        let gateway = Gateway::new(cache.clone(), None);
+        let cluster = config.cluster.clone().zip(parents);
+        let cluster = cluster
+            .map(|(config, parents)| Cluster::new(config, PROFILE, gateway.clone(), &parents));
+        let cluster = cluster.transpose()?;
+        let relay = cluster.as_ref().map(|cluster| cluster.relay_cache().clone());
+        let sessions = Sessions::default();
+        Ok(Self {
+            delivery: Delivery { gateway, cluster },
+            transcoder,
+            purger: Arc::new(Purger::new(log, cache, relay, sessions.clone())),
+            sessions,
+            tls: config.tls.clone(),
+            config: SharedConfig::new(Arc::new(config)),
+        })
     }
 
     fn apply(&self, config: &Config) {
         for warning in config.warnings() {
             tracing::warn!("{warning}");
         }
-        for cache in self.caches() {
+        for cache in self.delivery.caches() {
             cache.clock.set(hearth_web::clock::system_ms());
             cache.origins.set(&config.settings.origins);
         }
         self.transcoder.configure(&config.transcoding);
-        let mut roster = self.roster.lock();
-        roster.tracker.rules = Rules { policy: config.file.policy, theta: config.file.theta };
-        roster.tell_all(&ToAgent::Settings(config.settings.clone()));
-        roster.dismiss_outside(&config.settings.networks);
+        if let Some((cluster, config)) = self.delivery.cluster.as_ref().zip(config.cluster.clone())
+        {
+            cluster.configure(config);
+        }
+        let mut table = self.sessions.lock();
+        table.tracker.rules = Rules { policy: config.file.policy, theta: config.file.theta };
+        table.tell_all(&ToAgent::Settings(config.settings.clone()));
+        table.dismiss_outside(&config.settings.networks);
     }
 
     async fn reload(&self) {
-        let old = self.config();
+        let old = self.config.get();
         let path = old.path.clone();
         let new = match blocking(move || Config::load(&path)).await {
             Some(Ok(config)) => Arc::new(config),
@@ -212,66 +249,30 @@ impl Node {
         if let Some((shown, renewed)) = self.tls.as_ref().zip(new.tls.as_ref()) {
             shown.renew(renewed);
         }
-        *self.config.write() = new.clone();
+        self.config.set(new.clone());
         self.apply(&new);
         tracing::info!(policy = %new.file.policy, theta = %new.file.theta, origins = new.file.origins.len(), "reloaded");
     }
 
     fn remembers(&self, id: SliceId) -> bool {
-        self.started.elapsed() < RECONNECT_GRACE
-            || self.transcoder.has_just_dropped(id)
-            || self.roster.lock().tracker.copies(id) > 0
+        let just_dropped = self.transcoder.has_just_dropped(id);
+        let table = self.sessions.lock();
+        just_dropped || table.now() < RECONNECT_GRACE || table.tracker.copies(id) > 0
     }
 
-    async fn keep_house(self: Arc<Self>) {
+    async fn upkeep(self: Arc<Self>, status: Arc<StatusSources>) {
         let mut ticks = tokio::time::interval(History::STEP);
         loop {
             ticks.tick().await;
-            self.caches().for_each(|cache| cache.clock.set(hearth_web::clock::system_ms()));
-            self.roster.lock().swarms.expire(self.started.elapsed());
-            self.record_history();
-            if self.cache().store.usage().health == Health::Ok {
-                self.purges.catch_up(self.cache()).await;
+            self.delivery
+                .caches()
+                .for_each(|cache| cache.clock.set(hearth_web::clock::system_ms()));
+            let now = self.sessions.lock().now();
+            self.sessions.lock().swarms.expire(now);
+            status.record_history();
+            if self.delivery.cache().store.usage().health == Health::Ok {
+                self.purger.catch_up().await;
             }
         }
-    }
-
-    async fn answer_player(
-        self: Arc<Self>,
-        request: Request<Incoming>,
-        client: Client,
-    ) -> Response<Body> {
-        if request.uri().path() == "/healthz" {
-            return status::health(None);
-        }
-        match self.home_agent(&request, client) {
-            Some(location) => {
-                let mut response = text_response(
-                    StatusCode::TEMPORARY_REDIRECT,
-                    "this home has its own Hearth agent",
-                );
-                response.headers_mut().insert(LOCATION, location);
-                response
-                    .headers_mut()
-                    .insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
-                response
-            }
-            None => self.answer_video(request, Audience::Player(client)).await,
-        }
-    }
-
-    /// The address of the same request at the agent in the player's home.
-    fn home_agent(&self, request: &Request<Incoming>, client: Client) -> Option<HeaderValue> {
-        if !self.config().file.redirect || request.method() != Method::GET {
-            return None;
-        }
-        let agent = self.roster.lock().player_url_at(client.address.ip())?;
-        // A page on HTTPS cannot load from plain HTTP.
-        if client.secure && !agent.starts_with("https://") {
-            return None;
-        }
-        let target = self.gateway.route(request.uri(), request.headers()).ok()?;
-        HeaderValue::try_from(format!("{}{}", agent.trim_end_matches('/'), target.local_path()))
-            .ok()
     }
 }

@@ -12,8 +12,9 @@ use hearth_web::cache::Cache;
 use hearth_web::daemon::blocking;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::Notify;
 
-use crate::node::Node;
+use crate::session_table::Sessions;
 
 /// Past this many, the oldest become one purge of everything older, which reaches only routers
 /// that have been away for all of the others.
@@ -74,8 +75,6 @@ fn news_to(known: &[Purge], purges: &[Purge]) -> Vec<Purge> {
 pub(crate) struct PurgeLog {
     path: PathBuf,
     saved: Mutex<Saved>,
-    /// Keeps purges, and the writes of the file, in order.
-    turn: tokio::sync::Mutex<()>,
 }
 
 impl PurgeLog {
@@ -87,7 +86,7 @@ impl PurgeLog {
                 Purge { scope: Scope::default(), at_ms: hearth_web::clock::system_ms() };
             Some(Saved { purges: vec![everything], ..Saved::default() })
         });
-        Self { path, saved: Mutex::new(saved.unwrap_or_default()), turn: Default::default() }
+        Self { path, saved: Mutex::new(saved.unwrap_or_default()) }
     }
 
     /// The purges after `through_ms`, in batches.
@@ -104,60 +103,93 @@ impl PurgeLog {
         news_to(theirs, &self.saved.lock().shared)
     }
 
-    /// Carries out the purges that a crash or a failed disk kept from this node's own cache.
-    pub async fn catch_up(&self, cache: &Cache) {
-        let _turn = self.turn.lock().await;
-        self.apply(cache).await;
-    }
-
     /// Whether an object, which another node has sent, falls under a purge that may not have reached it.
     pub fn still_covers(&self, key: &str, record: &Record) -> bool {
         self.saved.lock().unsettled.iter().any(|purge| purge.covers(key, record))
     }
 
-    /// Logs purges, carries them out here, and sends them to the agents. Returns the objects removed here.
-    pub async fn order(&self, node: &Node, scopes: Vec<Scope>) -> anyhow::Result<usize> {
-        let _turn = self.turn.lock().await;
-        let (mut saved, at_ms) = (self.saved.lock().clone(), node.cache().clock.now_ms());
-        let purges: Vec<_> =
-            scopes.into_iter().map(|scope| saved.log(Purge { scope, at_ms })).collect();
-        purges.iter().for_each(|purge| saved.share(purge.clone()));
-        saved.unsettled.extend(purges.iter().filter(|_| node.cluster.is_some()).cloned());
-        saved.unsettled.drain(..saved.unsettled.len().saturating_sub(MAX_PURGES));
-        self.save(saved).await.context("cannot save the purge log, so nothing was purged")?;
-        node.cluster.iter().for_each(|cluster| cluster.purged.notify_one());
-        let removed = self.apply(node.cache()).await;
-        pass_on(node, &purges).await;
-        Ok(removed)
-    }
-
-    /// The purges to [`Self::settle`] once the cluster has them.
+    /// The purges to [`Purger::settle`] once the cluster has them.
     pub fn unsettled(&self) -> Vec<Purge> {
         self.saved.lock().unsettled.clone()
     }
 
+    async fn save(&self, saved: Saved) -> anyhow::Result<()> {
+        let path = self.path.clone();
+        let saved = blocking(move || state_file::save(&path, &saved).map(|()| saved))
+            .await
+            .context("the node is stopping")??;
+        *self.saved.lock() = saved;
+        Ok(())
+    }
+}
+
+/// Carries purges out on this node and its routers, and is the only writer of the log.
+pub(crate) struct Purger {
+    pub log: Arc<PurgeLog>,
+    /// Woken when there is a purge for the cluster.
+    pub ordered: Notify,
+    cache: Arc<Cache>,
+    /// In a cluster, the cache of the relay.
+    relay: Option<Arc<Cache>>,
+    sessions: Sessions,
+    /// Keeps purges, and the writes of the file, in order.
+    turn: tokio::sync::Mutex<()>,
+}
+
+impl Purger {
+    pub fn new(
+        log: Arc<PurgeLog>,
+        cache: Arc<Cache>,
+        relay: Option<Arc<Cache>>,
+        sessions: Sessions,
+    ) -> Self {
+        Self { log, ordered: Notify::new(), cache, relay, sessions, turn: Default::default() }
+    }
+
+    /// Carries out the purges that a crash or a failed disk kept from this node's own cache.
+    pub async fn catch_up(&self) {
+        let _turn = self.turn.lock().await;
+        self.apply().await;
+    }
+
+    /// Logs purges, carries them out here, and sends them to the agents. Returns the objects removed here.
+    pub async fn order(&self, scopes: Vec<Scope>) -> anyhow::Result<usize> {
+        let _turn = self.turn.lock().await;
+        let (mut saved, at_ms) = (self.log.saved.lock().clone(), self.cache.clock.now_ms());
+        let purges: Vec<_> =
+            scopes.into_iter().map(|scope| saved.log(Purge { scope, at_ms })).collect();
+        purges.iter().for_each(|purge| saved.share(purge.clone()));
+        saved.unsettled.extend(purges.iter().filter(|_| self.relay.is_some()).cloned());
+        saved.unsettled.drain(..saved.unsettled.len().saturating_sub(MAX_PURGES));
+        self.log.save(saved).await.context("cannot save the purge log, so nothing was purged")?;
+        self.ordered.notify_one();
+        let removed = self.apply().await;
+        self.pass_on(&purges).await;
+        Ok(removed)
+    }
+
     /// Repeats purges that the cluster has just been given, when all nodes have had them. Until then,
     /// and for as long as Redis was down, routers could fetch the old copies from the others.
-    pub async fn settle(&self, node: &Node, mut purges: Vec<Purge>) {
+    pub async fn settle(&self, mut purges: Vec<Purge>) {
         tokio::time::sleep(SETTLING).await;
         let _turn = self.turn.lock().await;
-        let mut saved = self.saved.lock().clone();
+        let mut saved = self.log.saved.lock().clone();
         purges.retain(|purge| saved.unsettled.contains(purge));
         saved.unsettled.retain(|purge| !purges.contains(purge));
         let again: Vec<_> = purges.into_iter().map(|purge| saved.log(purge)).collect();
-        if !again.is_empty() && self.save(saved).await.is_ok() {
-            self.apply(node.cache()).await;
-            pass_on(node, &again).await;
+        if !again.is_empty() && self.log.save(saved).await.is_ok() {
+            self.apply().await;
+            self.pass_on(&again).await;
         }
     }
 
     /// Logs and carries out those of the cluster's purges that are news here.
-    pub async fn adopt(&self, node: &Arc<Node>, theirs: Vec<Purge>) -> anyhow::Result<()> {
-        if news_to(&self.saved.lock().shared, &theirs).is_empty() {
+    pub async fn adopt(self: &Arc<Self>, theirs: Vec<Purge>) -> anyhow::Result<()> {
+        if news_to(&self.log.saved.lock().shared, &theirs).is_empty() {
             return Ok(());
         }
         let _turn = self.turn.lock().await;
-        let mut saved = self.saved.lock().clone();
+        let mut saved = self.log.saved.lock().clone();
         let (news, mut logged) = (news_to(&saved.shared, &theirs), Vec::new());
         // With all of a full list new, older ones have been missed too.
         if let Some(oldest) = news.first().filter(|_| news.len() >= MAX_PURGES) {
@@ -172,52 +204,43 @@ impl PurgeLog {
         });
         let (saved, logged) = adopted.await.context("the node is stopping")?;
         // Redis still has them after a restart, so a failed disk must not hold them up.
-        if self.save(saved.clone()).await.is_err() {
-            *self.saved.lock() = saved;
+        if self.log.save(saved.clone()).await.is_err() {
+            *self.log.saved.lock() = saved;
         }
         let began = Instant::now();
-        self.apply(node.cache()).await;
-        pass_on(node, &logged).await;
+        self.apply().await;
+        self.pass_on(&logged).await;
         // Meanwhile old copies can come back from nodes that have not had it yet, so it is done twice.
-        let (node, pause) = (node.clone(), SETTLING + began.elapsed());
+        let (purger, pause) = (self.clone(), SETTLING + began.elapsed());
         tokio::spawn(async move {
             tokio::time::sleep(pause).await;
-            node.cache().purge(logged.clone()).await;
-            pass_on(&node, &logged).await;
+            purger.cache.purge(logged.clone()).await;
+            purger.pass_on(&logged).await;
         });
         Ok(())
     }
 
-    async fn apply(&self, cache: &Cache) -> usize {
-        let through_ms = self.saved.lock().applied_through_ms;
-        let pending = self.since(through_ms).concat();
+    async fn apply(&self) -> usize {
+        let through_ms = self.log.saved.lock().applied_through_ms;
+        let pending = self.log.since(through_ms).concat();
         let Some(applied_through_ms) = pending.last().map(|purge| purge.at_ms) else { return 0 };
-        let removed = cache.purge(pending).await;
-        if removed.is_some() && cache.store.usage().health == Health::Ok {
-            let saved = Saved { applied_through_ms, ..self.saved.lock().clone() };
+        let removed = self.cache.purge(pending).await;
+        if removed.is_some() && self.cache.store.usage().health == Health::Ok {
+            let saved = Saved { applied_through_ms, ..self.log.saved.lock().clone() };
             // Unsaved, they are only applied again.
-            let _ = self.save(saved).await;
+            let _ = self.log.save(saved).await;
         }
         removed.unwrap_or(0)
     }
 
-    async fn save(&self, saved: Saved) -> anyhow::Result<()> {
-        let path = self.path.clone();
-        let saved = blocking(move || state_file::save(&path, &saved).map(|()| saved))
-            .await
-            .context("the node is stopping")??;
-        *self.saved.lock() = saved;
-        Ok(())
+    /// Gives purges to the relay and the agents.
+    async fn pass_on(&self, purges: &[Purge]) {
+        if let Some(relay) = &self.relay {
+            relay.purge(purges.to_vec()).await;
+        }
+        let sessions = self.sessions.lock();
+        purges.chunks(BATCH).for_each(|batch| sessions.tell_all(&ToAgent::Purge(batch.to_vec())));
     }
-}
-
-/// Gives purges to the relay and the agents.
-async fn pass_on(node: &Node, purges: &[Purge]) {
-    if let Some(cluster) = &node.cluster {
-        cluster.relay.cache.purge(purges.to_vec()).await;
-    }
-    let roster = node.roster.lock();
-    purges.chunks(BATCH).for_each(|batch| roster.tell_all(&ToAgent::Purge(batch.to_vec())));
 }
 
 #[cfg(test)]

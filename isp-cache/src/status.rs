@@ -8,13 +8,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hearth_overlay::PeerId;
 use hearth_policy::Policy;
 use hearth_web::origin::OriginTraffic;
-use hearth_web::status::{ByTier, CommonStatus, Metrics, Snapshot};
+use hearth_web::status::{ByTier, CommonStatus, Metrics, Snapshot, Tally};
+use parking_lot::Mutex;
 use serde::Serialize;
 
 use crate::cluster::status::ClusterStatus;
-use crate::node::Node;
+use crate::delivery::Delivery;
+use crate::session_table::Sessions;
+use crate::transcode::Transcoder;
 
 /// The most swarms listed: the latest.
 const LISTED_SWARMS: usize = 100;
@@ -65,20 +69,31 @@ pub(crate) struct Status {
     cluster: Option<ClusterStatus>,
 }
 
-impl Node {
+/// The parts whose counters the status shows.
+pub(crate) struct StatusSources {
+    pub id: PeerId,
+    pub delivery: Delivery,
+    pub transcoder: Arc<Transcoder>,
+    pub sessions: Sessions,
+    pub origin_traffic: Arc<OriginTraffic>,
+    pub reported: Arc<Tally>,
+    pub history: Mutex<History>,
+}
+
+impl StatusSources {
     /// Bytes for the whole AS: what this node delivered, and what the agents report of the other tiers.
     fn bytes(&self) -> ByTier {
         let reported = self.reported.read();
         ByTier {
             local: reported.local,
             peer: reported.peer,
-            ..self.cache().counters.delivered.read()
+            ..self.delivery.cache().counters.delivered.read()
         }
     }
 
     pub fn record_history(&self) {
         let (uptime_seconds, origin_bytes) =
-            (self.started.elapsed().as_secs(), self.origins.traffic.bytes.load(Relaxed));
+            (self.sessions.lock().now().as_secs(), self.origin_traffic.bytes.load(Relaxed));
         let history = &mut self.history.lock().0;
         history.push_back(Sample { uptime_seconds, bytes: self.bytes(), origin_bytes });
         history.drain(..history.len().saturating_sub(History::SAMPLES));
@@ -87,17 +102,17 @@ impl Node {
     pub fn snapshot(&self) -> Status {
         let mut common = CommonStatus {
             bytes: self.bytes(),
-            ..self.gateway.status(self.endpoint.id().to_string())
+            ..self.delivery.gateway.status(self.id.to_string())
         };
-        let cluster = self.cluster.as_ref().and_then(|cluster| cluster.status(self));
+        let cluster = self.delivery.cluster.as_ref().map(|cluster| cluster.status());
         if let Some(cluster) = &cluster {
             common.requests += cluster.relayed_requests;
             common.failed_requests += cluster.failed_requests;
         }
         let history = self.history.lock().0.iter().copied().collect();
         let transcoding = self.transcoder.status();
-        let roster = self.roster.lock();
-        let mut swarms: Vec<_> = roster.swarms.iter().collect();
+        let table = self.sessions.lock();
+        let mut swarms: Vec<_> = table.swarms.iter().collect();
         swarms.sort_by_key(|swarm| std::cmp::Reverse(swarm.updated));
         let listed = swarms.iter().take(LISTED_SWARMS).map(|swarm| Swarm {
             title: swarm.title.clone(),
@@ -110,12 +125,12 @@ impl Node {
             common,
             transcoded: transcoding.transcoded(),
             transcoding,
-            policy: roster.tracker.rules.policy,
-            theta: roster.tracker.rules.theta.to_string(),
-            agents: roster.tracker.agent_count() as u64,
-            sharing_agents: roster.tracker.sharing_count(),
-            tracked_slices: roster.tracker.content_count() as u64,
-            origin: self.origins.traffic.clone(),
+            policy: table.tracker.rules.policy,
+            theta: table.tracker.rules.theta.to_string(),
+            agents: table.tracker.agent_count() as u64,
+            sharing_agents: table.tracker.sharing_count(),
+            tracked_slices: table.tracker.content_count() as u64,
+            origin: self.origin_traffic.clone(),
             swarms_active: swarms.len() as u64,
             swarms_assisted: swarms.iter().filter(|swarm| swarm.assisting).count() as u64,
             swarms: listed.collect(),

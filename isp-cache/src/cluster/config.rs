@@ -9,8 +9,10 @@ use std::time::Duration;
 
 use hearth_overlay::address::ListenAddress;
 use hearth_overlay::site::MAX_ADDRESSES;
+use hearth_policy::networks::Networks;
 use hearth_policy::units::{Rate, Span};
 use hearth_web::config::{OneOrMany, Source};
+use parking_lot::RwLock;
 use redis::IntoConnectionInfo;
 use serde::Deserialize;
 
@@ -108,10 +110,24 @@ impl FromStr for RedisUrl {
 
 hearth_policy::deserialize_from_text!(RedisUrl);
 
+/// What the cluster uses of the rest of the file.
+#[derive(Debug, Clone)]
+pub(crate) struct NodeConfig {
+    /// Where the nodes last known are saved.
+    pub state_file: PathBuf,
+    pub cache_bytes: u64,
+    pub networks: Networks,
+    pub origin_urls: Vec<url::Url>,
+}
+
+/// The configuration in force. A reload replaces it for every clone.
+pub(super) type SharedConfig = Arc<RwLock<Arc<ClusterConfig>>>;
+
 /// The section, checked, with the files that it names.
 #[derive(Debug, Clone)]
 pub(crate) struct ClusterConfig {
     pub keys: ClusterKeys,
+    pub node: NodeConfig,
     /// Where other nodes and agents dial this node.
     pub addresses: Vec<SocketAddr>,
     pub ca_pem: Option<Vec<u8>>,
@@ -123,6 +139,7 @@ impl ClusterKeys {
     pub fn check(
         &self,
         listen: &[ListenAddress],
+        node: NodeConfig,
         source: &Source,
     ) -> anyhow::Result<ClusterConfig> {
         let error = |key, message: String| source.error_at("cluster", key, message);
@@ -147,7 +164,7 @@ impl ClusterKeys {
         });
         let (mut plan, mut warning) = (None, None);
         if let Some(path) = self.plan_file.as_ref().map(anchored) {
-            plan = PlanFile::load(&path, self, self.plan_file_ttl.0)
+            plan = PlanFile::load(&path, &self.site, &self.parents.0, self.plan_file_ttl.0)
                 .map_err(|cause| error("plan_file", format!("{}: {cause}", path.display())))?;
             let trouble = match &plan {
                 None => Some("is missing"),
@@ -157,7 +174,7 @@ impl ClusterKeys {
                 trouble.map(|trouble| format!("the plan {} {trouble}; using LRU", path.display()));
         }
         let (keys, ca_pem, plan) = (self.clone(), ca_pem.transpose()?, plan.map(Arc::new));
-        Ok(ClusterConfig { keys, addresses, ca_pem, plan, warning })
+        Ok(ClusterConfig { keys, node, addresses, ca_pem, plan, warning })
     }
 
     fn first_mistake(&self, addresses: &[SocketAddr]) -> Option<(&'static str, String)> {

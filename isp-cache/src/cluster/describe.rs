@@ -5,20 +5,18 @@ use std::time::Duration;
 
 use hearth_overlay::frame::{self, MAX_FROM_AGENT, MAX_FROM_ISP};
 use hearth_overlay::message::Lookup;
+use hearth_overlay::pool::Pool;
 use hearth_overlay::site::Member;
-use hearth_policy::shard;
 use hearth_policy::units::Rate;
 use hearth_store::{Head, SliceId};
 use hearth_web::body::{Body, own_response};
-use hearth_web::cache::{Described, slice_start};
+use hearth_web::cache::{Cache, Described, slice_start};
+use hearth_web::gateway::Gateway;
 use hearth_web::isp_client::post;
 use http::{Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use serde::{Deserialize, Serialize};
-
-use super::Cluster;
-use crate::node::Node;
 
 /// Where a node takes other nodes' look-ups, on the overlay.
 pub(super) const PATH: &str = "/describe/1";
@@ -27,10 +25,10 @@ pub(super) const PATH: &str = "/describe/1";
 const LONGEST_UNSHARED: u32 = 16;
 
 /// Less than an agent waits.
-const PATIENCE: Duration = Duration::from_millis(2500);
+pub(super) const DESCRIBE_TIMEOUT: Duration = Duration::from_millis(2500);
 
 /// What a cache knows of a slice, and the bitrate that a manifest gives it.
-type Known = (Described, Option<Rate>);
+pub(crate) type Known = (Described, Option<Rate>);
 
 #[derive(Serialize, Deserialize)]
 struct Answer {
@@ -41,59 +39,40 @@ struct Answer {
     bitrate: Option<Rate>,
 }
 
-impl Node {
-    pub async fn describe(&self, lookup: &Lookup) -> Option<Known> {
-        if let Some(cluster) = &self.cluster {
-            let target = self.cache().origins.route(None, &lookup.path).ok()?;
-            let shard = match &lookup.title {
-                Some(title) => shard::of_title(title),
-                None => shard::of_title(cluster.lineage(self, &target).title_or(&target)),
-            };
-            if let Some(holder) = cluster.other_holder(self, &cluster.view(), shard) {
-                let asked = Box::pin(self.describe_at(cluster, holder, lookup));
-                return tokio::time::timeout(PATIENCE, asked).await.ok()?;
-            }
-        }
-        self.describe_here(lookup).await
-    }
+/// What this node's own cache knows.
+pub(crate) async fn here(gateway: &Gateway, lookup: &Lookup) -> Option<Known> {
+    let request = gateway.request_from(&lookup.path, &lookup.headers, slice_start(lookup.index))?;
+    let place = request.place.clone();
+    let slice =
+        gateway.cache.describe(request, lookup.index, LONGEST_UNSHARED - 1, !lookup.ahead).await?;
+    let bitrate = place.and_then(|place| place.bitrate(slice.record.head.length));
+    Some((slice, bitrate))
+}
 
-    async fn describe_here(&self, lookup: &Lookup) -> Option<Known> {
-        let request =
-            self.gateway.request_from(&lookup.path, &lookup.headers, slice_start(lookup.index))?;
-        let place = request.place.clone();
-        let slice = self
-            .cache()
-            .describe(request, lookup.index, LONGEST_UNSHARED - 1, !lookup.ahead)
-            .await?;
-        let bitrate = place.and_then(|place| place.bitrate(slice.record.head.length));
-        Some((slice, bitrate))
-    }
-
-    async fn describe_at(
-        &self,
-        cluster: &Cluster,
-        holder: &Member,
-        lookup: &Lookup,
-    ) -> Option<Known> {
-        let mut question = Vec::new();
-        frame::send(&mut question, lookup).await.ok()?;
-        let answer = post(cluster.pool.open(holder).await?, PATH, question, MAX_FROM_ISP).await?;
-        let Answer { head, age_ms, id, following, bitrate } =
-            frame::receive(&mut &answer[..], MAX_FROM_ISP).await.ok()??;
-        let record = Arc::new(self.cache().aged(head, age_ms));
-        Some((Described { record, age_ms, id, following }, bitrate))
-    }
+/// What `holder` knows, aged by the clock of `cache`.
+pub(super) async fn at(
+    pool: &Pool,
+    cache: &Cache,
+    holder: &Member,
+    lookup: &Lookup,
+) -> Option<Known> {
+    let mut question = Vec::new();
+    frame::send(&mut question, lookup).await.ok()?;
+    let answer = post(pool.open(holder).await?, PATH, question, MAX_FROM_ISP).await?;
+    let Answer { head, age_ms, id, following, bitrate } =
+        frame::receive(&mut &answer[..], MAX_FROM_ISP).await.ok()??;
+    let record = Arc::new(cache.aged(head, age_ms));
+    Some((Described { record, age_ms, id, following }, bitrate))
 }
 
 /// Answers another node's look-up; with an empty body if nothing is known.
-pub(super) async fn answer(node: &Node, request: Request<Incoming>) -> Response<Body> {
+pub(super) async fn answer(gateway: &Gateway, request: Request<Incoming>) -> Response<Body> {
     let answer = async {
         let question =
             Limited::new(request.into_body(), 2 * MAX_FROM_AGENT).collect().await.ok()?;
         let lookup =
             frame::receive(&mut &question.to_bytes()[..], 2 * MAX_FROM_AGENT).await.ok()??;
-        let (Described { record, age_ms, id, following }, bitrate) =
-            node.describe_here(&lookup).await?;
+        let (Described { record, age_ms, id, following }, bitrate) = here(gateway, &lookup).await?;
         let mut answer = Vec::new();
         let head = record.head.clone();
         frame::send(&mut answer, &Answer { head, age_ms, id, following, bitrate }).await.ok()?;

@@ -1,38 +1,42 @@
 //! Sends each request to the cache that should answer it: this node's own, or through the relay another's.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use hearth_overlay::link::Link;
-use hearth_overlay::site::Member;
+use hearth_overlay::message::Lookup;
 use hearth_policy::shard;
 use hearth_policy::units::Rate;
 use hearth_web::body::Body;
-use hearth_web::gateway::Audience;
+use hearth_web::cache::Cache;
+use hearth_web::gateway::{Audience, Gateway};
 use hearth_web::isp_client::Lineage;
 use hearth_web::origin::Target;
+use hearth_web::server::Client;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE};
 use http::{Method, Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::{Frame, Incoming};
+use parking_lot::Mutex;
 
-use super::demand::Served;
-use super::view::View;
-use super::{Cluster, describe};
-use crate::node::Node;
+use super::backfill::Backfill;
+use super::client::ClusterClient;
+use super::config::SharedConfig;
+use super::demand::{Demand, Served};
+use super::describe::{self, DESCRIBE_TIMEOUT, Known};
 
 /// A reply up to this long counts whole. Players ask for the rest of a large file, and read a part.
 const SHORT_REPLY: u64 = 4 << 20;
 
 /// Counts a reply as demand: a long one as it goes, and what is left when dropped.
-struct Sending {
-    node: Arc<Node>,
+struct DemandCounter {
+    cache: Arc<Cache>,
+    demand: Arc<Mutex<Demand>>,
     target: Target,
     served: Served,
 }
 
-impl Sending {
+impl DemandCounter {
     fn add(&mut self, frame: &Frame<Bytes>) {
         self.served.bytes += frame.data_ref().map_or(0, |data| data.len() as u64);
         if self.served.bytes > SHORT_REPLY {
@@ -41,121 +45,110 @@ impl Sending {
     }
 
     fn count(&mut self) {
-        let Self { node, target, served } = self;
-        let bitrate = || node.cache().catalog.place(target, 0)?.bitrate(Some(served.length));
-        if let Some(cluster) = &node.cluster {
-            cluster.demand.lock().count(served, || bitrate().map(Rate::bits_per_second));
-        }
+        let Self { cache, demand, target, served } = self;
+        let bitrate = || cache.catalog.place(target, 0)?.bitrate(Some(served.length));
+        demand.lock().count(served, || bitrate().map(Rate::bits_per_second));
         served.bytes = 0;
     }
 }
 
-impl Drop for Sending {
+impl Drop for DemandCounter {
     fn drop(&mut self) {
         self.count();
     }
 }
 
-impl Node {
-    /// Whether another node of the cluster is at `address`.
-    pub fn has_member_at(&self, address: IpAddr) -> bool {
-        self.cluster.as_ref().is_some_and(|cluster| {
-            let view = cluster.view();
-            let others = view.cards.iter().filter(|card| card.member.peer != self.endpoint.id());
-            let mut addresses = others.flat_map(|card| &card.member.addresses);
-            addresses.any(|known| known.ip() == address.to_canonical())
-        })
+pub(crate) struct Dispatcher {
+    pub(super) config: SharedConfig,
+    pub(super) client: Arc<ClusterClient>,
+    /// For the titles that live on this node.
+    pub(super) gateway: Arc<Gateway>,
+    /// For those that live on others.
+    pub(super) relay: Arc<Gateway>,
+    pub(super) backfill: Arc<Backfill>,
+    pub(super) demand: Arc<Mutex<Demand>>,
+}
+
+impl Dispatcher {
+    pub async fn answer_player(
+        &self,
+        request: Request<Incoming>,
+        client: Client,
+    ) -> Response<Body> {
+        self.answer(request, Audience::Player(client), None, false).await
     }
 
-    /// Answers a request that came over `link`.
+    /// Answers an agent or another node.
     pub async fn answer_overlay(
-        self: Arc<Self>,
+        &self,
         mut request: Request<Incoming>,
-        link: Link,
+        link: &Link,
     ) -> Response<Body> {
-        let Some(cluster) = &self.cluster else {
-            return self.gateway.handle(request, Audience::Agent).await;
-        };
-        let view = cluster.view();
+        let view = self.client.view();
         let sender = view.card_of(link.peer);
-        if sender.is_none() && !self.config().settings.networks.contains(link.address.ip()) {
+        if sender.is_none() && !self.config.read().node.networks.contains(link.address.ip()) {
             return hearth_web::isp_client::declined("stranger");
         }
         if sender.is_some() && request.uri().path() == describe::PATH {
-            return describe::answer(&self, request).await;
+            return describe::answer(&self.gateway, request).await;
         }
         let to_child = sender.is_some() && !view.site.has(link.peer);
         let chosen = Lineage::take_from(request.headers_mut());
-        cluster.answer(&self, request, Audience::Agent, chosen, to_child).await
+        self.answer(request, Audience::Agent, chosen, to_child).await
     }
 
-    /// Answers a player's request for video.
-    pub async fn answer_video(
-        self: &Arc<Self>,
-        request: Request<Incoming>,
-        audience: Audience,
-    ) -> Response<Body> {
-        match &self.cluster {
-            // Boxed, so that a node on its own does not carry this future's size.
-            Some(cluster) => Box::pin(cluster.answer(self, request, audience, None, false)).await,
-            None => self.gateway.handle(request, audience).await,
+    /// What the node that holds the title knows of a slice.
+    pub async fn describe(&self, lookup: &Lookup) -> Option<Known> {
+        let (client, cache) = (&self.client, &self.gateway.cache);
+        let target = cache.origins.route(None, &lookup.path).ok()?;
+        let shard = match &lookup.title {
+            Some(title) => shard::of_title(title),
+            None => shard::of_title(client.lineage(&target).title_or(&target)),
+        };
+        if let Some(holder) = client.other_holder(&client.view(), shard) {
+            let asked = Box::pin(describe::at(&client.pool, cache, holder, lookup));
+            return tokio::time::timeout(DESCRIBE_TIMEOUT, asked).await.ok()?;
         }
+        describe::here(&self.gateway, lookup).await
     }
-}
 
-impl Cluster {
     /// `chosen` is the sender's word on the title, if it chose this node for it.
     async fn answer(
         &self,
-        node: &Arc<Node>,
         request: Request<Incoming>,
         audience: Audience,
         chosen: Option<Lineage>,
         to_child: bool,
     ) -> Response<Body> {
-        let Ok(target) = node.gateway.route(request.uri(), request.headers()) else {
-            return node.gateway.handle(request, audience).await;
+        let Ok(target) = self.gateway.route(request.uri(), request.headers()) else {
+            return self.gateway.handle(request, audience).await;
         };
         let was_chosen = chosen.is_some();
-        let lineage = chosen.unwrap_or_else(|| self.lineage(node, &target));
+        let lineage = chosen.unwrap_or_else(|| self.client.lineage(&target));
         let shard = shard::of_title(lineage.title_or(&target));
-        if !was_chosen && self.other_holder(node, &self.view(), shard).is_some() {
+        if !was_chosen && self.client.other_holder(&self.client.view(), shard).is_some() {
             return self.relay.handle(request, audience).await;
         }
-        self.learn(node, &lineage, &target).await;
+        self.backfill.ensure(&lineage, &target).await;
         let counts = request.method() == Method::GET && !shard::is_manifest(&target.key);
-        let response = node.gateway.handle(request, audience).await;
+        let response = self.gateway.handle(request, audience).await;
         let Some((bytes, length)) = extent_of(&response).filter(|_| counts) else {
             return response;
         };
         let (rendition, object) =
             (shard::of_rendition(&target.key), shard::stable_hash(target.key.as_bytes()));
         let served = Served { rendition, object, shard, length, bytes, to_child };
-        let mut sending = Sending { node: node.clone(), target, served };
+        let mut counter = DemandCounter {
+            cache: self.gateway.cache.clone(),
+            demand: self.demand.clone(),
+            target,
+            served,
+        };
         if bytes <= SHORT_REPLY {
             return response;
         }
-        sending.served.bytes = 0;
-        response.map(|body| body.inspect_frame(move |frame| sending.add(frame)).boxed_unsync())
-    }
-
-    /// The node that serves a title, unless that is this one.
-    pub(super) fn other_holder<'a>(
-        &self,
-        node: &Node,
-        view: &'a View,
-        shard: u64,
-    ) -> Option<&'a Member> {
-        let own = node.endpoint.id();
-        let order = view.site.order_for(shard, own).into_iter();
-        order.take_while(|member| member.peer != own).find(|member| !self.pool.is_down(member.peer))
-    }
-
-    /// The manifests that lead to `target`, whether they were served here or relayed.
-    pub(super) fn lineage(&self, node: &Node, target: &Target) -> Lineage {
-        let known =
-            [node.cache(), &self.relay.cache].map(|cache| Lineage::of(&cache.catalog, target));
-        known.into_iter().max_by_key(|lineage| lineage.0.len()).unwrap_or_default()
+        counter.served.bytes = 0;
+        response.map(|body| body.inspect_frame(move |frame| counter.add(frame)).boxed_unsync())
     }
 }
 

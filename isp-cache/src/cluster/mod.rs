@@ -1,148 +1,162 @@
 //! More than one node: sites that spread titles between their nodes, and trees of sites.
 //!
-//! Requests use only the [`View`] and the orders in memory. Background tasks keep those current from
+//! Requests use only the view and the orders in memory. Background tasks keep those current from
 //! Redis, so delivery goes on without it.
 
-mod board;
+mod backfill;
+mod client;
 pub(crate) mod config;
 mod demand;
-mod describe;
+pub(crate) mod describe;
 mod dispatch;
-mod lessons;
-mod onward;
+mod parent;
 mod pins;
 mod plan_file;
 mod planning;
+mod relay;
 mod round;
 pub(crate) mod status;
+mod store;
 mod sync;
 mod titles;
 mod view;
 
-use std::collections::BTreeMap;
-use std::num::NonZeroUsize;
-use std::sync::atomic::AtomicU64;
-use std::sync::{Arc, OnceLock, Weak};
-use std::time::Duration;
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::sync::Arc;
 
-use hearth_overlay::link::Endpoint;
 use hearth_overlay::message::ToAgent;
-use hearth_overlay::pool::Pool;
 use hearth_policy::shard;
 use hearth_store::{Store, StoreConfig};
 use hearth_web::cache::{Cache, Profile};
+use hearth_web::daemon::Tasks;
 use hearth_web::gateway::Gateway;
-use hearth_web::upstream::Upstream;
-use lru::LruCache;
 use parking_lot::{Mutex, RwLock};
-use tokio::sync::{Notify, watch};
+use tokio::sync::watch;
 
+use self::backfill::Backfill;
+pub(crate) use self::client::ClusterClient;
+use self::config::{ClusterConfig, SharedConfig};
 use self::demand::Demand;
-use self::onward::{Onward, Relayed};
-use self::pins::Pins;
-use self::planning::Plans;
-use self::sync::Contact;
-use self::view::View;
-use crate::node::Node;
-use crate::roster::Member;
-
-/// Links to one other node, each good for a few dozen transfers at once.
-const LINKS_A_NODE: usize = 64;
+use self::dispatch::Dispatcher;
+pub(crate) use self::parent::ParentUpstream;
+use self::planning::Planner;
+use self::relay::RelayUpstream;
+use self::status::ClusterStatus;
+use self::store::Contact;
+use self::sync::{SYNC_TIMEOUT, Synchronizer};
+use crate::purges::Purger;
+use crate::session_table::{AgentSession, Sessions};
 
 /// Memory for the relay's records of objects.
 const RELAY_INDEX: u64 = 16 << 20;
 
-/// Manifests whose last reading on another's word is remembered.
-const LESSONS: NonZeroUsize = NonZeroUsize::new(4096).unwrap();
-
-/// How long a starting node waits to hear of the others, and a stopping one to tell them.
-const PATIENCE: Duration = Duration::from_secs(3);
-
+/// Puts the cluster's parts together, and is all that the rest of the node sees of them.
 pub(crate) struct Cluster {
-    node: OnceLock<Weak<Node>>,
-    /// Serves the titles that live on other nodes, and stores nothing.
-    pub relay: Arc<Gateway>,
-    /// Woken when there is a purge to share.
-    pub purged: Notify,
-    origins: Arc<dyn Upstream>,
-    pool: Pool,
-    view: RwLock<Arc<View>>,
+    pub dispatcher: Dispatcher,
+    config: SharedConfig,
+    client: Arc<ClusterClient>,
+    relay_upstream: Arc<RelayUpstream>,
+    planner: Arc<Planner>,
     contact: watch::Sender<Contact>,
-    demand: Mutex<Demand>,
-    plans: Mutex<Plans>,
-    pins: watch::Sender<Arc<Pins>>,
-    /// The share of the misses for each parent; empty while the nearest takes all.
-    weights: RwLock<Arc<BTreeMap<String, f64>>>,
-    /// The last reading of each manifest that a request has named.
-    lessons: Mutex<LruCache<u64, lessons::Lesson>>,
-    /// The misses that each parent site has answered.
-    parent_requests: Mutex<BTreeMap<String, u64>>,
-    /// Times that no other node answered, so that this node's cache or the origin had to.
-    fallbacks: AtomicU64,
 }
 
 impl Cluster {
-    /// `origins` is where misses go when there is no other node to ask.
+    /// `gateway` serves this node's own cache, whose misses end up at `upstream`.
     pub fn new(
+        config: Arc<ClusterConfig>,
         profile: Profile,
-        endpoint: &Endpoint,
-        origins: Arc<dyn Upstream>,
+        gateway: Arc<Gateway>,
+        upstream: &Arc<ParentUpstream>,
     ) -> anyhow::Result<Arc<Self>> {
+        let (config, client) = (Arc::new(RwLock::new(config)), upstream.client.clone());
+        let backfill = Arc::new(Backfill::new(gateway.clone()));
+        let relay_upstream = Arc::new(RelayUpstream {
+            client: client.clone(),
+            gateway: gateway.clone(),
+            backfill: backfill.clone(),
+        });
         let diskless =
             StoreConfig { root: Default::default(), capacity: 0, index_cache: RELAY_INDEX };
-        let store = Arc::new(Store::open(diskless)?);
         let profile = Profile { name: "hearth-relay", ..profile };
-        Ok(Arc::new_cyclic(|cluster| Self {
-            node: OnceLock::new(),
-            relay: Gateway::new(
-                Cache::new(profile, store, Arc::new(Relayed(cluster.clone()))),
-                None,
-            ),
-            purged: Notify::new(),
-            origins,
-            pool: Pool::new(endpoint.clone(), LINKS_A_NODE),
-            view: RwLock::default(),
-            contact: Default::default(),
-            demand: Mutex::default(),
+        let relay = Cache::new(profile, Arc::new(Store::open(diskless)?), relay_upstream.clone());
+        client.attach(&gateway.cache, &relay);
+
+        let (contact, demand) = (watch::Sender::default(), Arc::<Mutex<Demand>>::default());
+        let planner = Arc::new(Planner {
+            config: config.clone(),
+            contact: contact.subscribe(),
+            cache: gateway.cache.clone(),
+            demand: demand.clone(),
+            upstream: upstream.clone(),
             plans: Mutex::default(),
-            pins: Default::default(),
-            weights: RwLock::default(),
-            lessons: Mutex::new(LruCache::new(LESSONS)),
-            parent_requests: Mutex::default(),
-            fallbacks: AtomicU64::new(0),
-        }))
+        });
+        let dispatcher = Dispatcher {
+            config: config.clone(),
+            client: client.clone(),
+            gateway,
+            relay: Gateway::new(relay, None),
+            backfill,
+            demand,
+        };
+        Ok(Arc::new(Self { dispatcher, config, client, relay_upstream, planner, contact }))
     }
 
-    /// Where this node's own cache sends its misses.
-    pub fn upstream(self: &Arc<Self>) -> Arc<dyn Upstream> {
-        Arc::new(Onward(self.clone()))
+    pub fn configure(&self, config: Arc<ClusterConfig>) {
+        *self.config.write() = config;
+    }
+
+    /// Has the store follow the pins from now on, but for the keys that are `exempt`.
+    pub fn keep_pinning(&self, exempt: impl Fn(&str) -> bool + Clone + Send + 'static) {
+        let Planner { cache, upstream, .. } = &*self.planner;
+        tokio::spawn(pins::keep_pinning(cache.store.clone(), upstream.pins.subscribe(), exempt));
     }
 
     /// Starts the background tasks, and waits briefly to hear of the other nodes and their purges.
-    pub async fn join(self: &Arc<Self>, node: &Arc<Node>) {
-        let _ = self.node.set(Arc::downgrade(node));
-        tokio::spawn(pins::keep_pinning(node.clone(), self.pins.subscribe()));
-        node.tasks.spawn_until_draining(planning::keep_planning(self.clone(), node.clone()));
-        if node.config().cluster.as_ref().is_some_and(|cluster| cluster.keys.redis.is_some()) {
-            sync::recall(self, node).await;
-            node.tasks.spawn_drained(sync::keep_in_touch(self.clone(), node.clone()));
-            let mut contact = self.contact.subscribe();
-            let settled = contact.wait_for(|contact| !matches!(contact, Contact::None));
-            let _ = tokio::time::timeout(PATIENCE, settled).await;
+    pub async fn join(&self, tasks: &Tasks, sessions: Sessions, purger: Arc<Purger>) {
+        tasks.spawn_until_draining(self.planner.clone().run());
+        if self.config.read().keys.redis.is_none() {
+            return;
         }
+        let synchronizer = Synchronizer {
+            config: self.config.clone(),
+            client: self.client.clone(),
+            planner: self.planner.clone(),
+            contact: self.contact.clone(),
+            sessions,
+            purger,
+        };
+        synchronizer.restore().await;
+        tasks.spawn_drained(synchronizer.run(tasks.clone()));
+        let mut contact = self.contact.subscribe();
+        let settled = contact.wait_for(|contact| !matches!(contact, Contact::None));
+        let _ = tokio::time::timeout(SYNC_TIMEOUT, settled).await;
     }
 
     /// Tells an agent that has just joined which nodes there are.
-    pub fn greet(&self, agent: &Member) {
+    pub fn greet(&self, agent: &AgentSession) {
         agent.tell(ToAgent::Neighbourhood(shard::of_neighbourhood(agent.link.address.ip())));
-        agent.tell(ToAgent::Site(self.view().site.clone()));
+        agent.tell(ToAgent::Site(self.client.view().site.clone()));
     }
 
-    fn view(&self) -> Arc<View> {
-        self.view.read().clone()
+    /// Whether another node is at `address`.
+    pub fn has_member_at(&self, address: IpAddr) -> bool {
+        let view = self.client.view();
+        let others = view.cards.iter().filter(|card| card.member.peer != self.client.own_id);
+        let mut addresses = others.flat_map(|card| &card.member.addresses);
+        addresses.any(|known| known.ip() == address.to_canonical())
     }
 
-    fn node(&self) -> Option<Arc<Node>> {
-        self.node.get()?.upgrade()
+    pub fn relay_cache(&self) -> &Arc<Cache> {
+        &self.dispatcher.relay.cache
+    }
+
+    /// The playlists and folders that the manifest at `key` leads to.
+    pub async fn aliases_of(&self, key: &str) -> BTreeSet<String> {
+        titles::aliases_of(self.relay_cache().clone(), &*self.relay_upstream, key).await
+    }
+
+    pub fn status(&self) -> ClusterStatus {
+        ClusterStatus::new(&self.planner, &self.dispatcher.relay)
     }
 }

@@ -9,9 +9,9 @@ use hearth_planner::plan::{Pin, Plan};
 use hearth_policy::shard::stable_hash;
 use hearth_web::origin::{Origins, Target};
 
-use super::config::ClusterKeys;
 use super::demand::Row;
 use super::pins::Pins;
+use crate::target::target_named;
 
 /// Room for some million pinned URLs.
 const MAX_FILE_BYTES: u64 = 256 << 20;
@@ -30,7 +30,12 @@ pub(super) struct PlanFile {
 
 impl PlanFile {
     /// `None` if there is no such file.
-    pub fn load(path: &Path, keys: &ClusterKeys, ttl: Duration) -> Result<Option<Self>, String> {
+    pub fn load(
+        path: &Path,
+        site: &str,
+        parents: &[String],
+        ttl: Duration,
+    ) -> Result<Option<Self>, String> {
         let mut bytes = Vec::new();
         let read = std::fs::File::open(path).and_then(|file| {
             let written = file.metadata()?.modified()?;
@@ -44,16 +49,15 @@ impl PlanFile {
             .map_err(|line| format!("line {line} is not UTF-8"))?;
         let plan: Plan = serde_json::from_str(&text)
             .map_err(|error| format!("this is no plan from `hearth plan`: {error}"))?;
-        let Some(node) = plan.nodes.iter().find(|node| node.name == keys.site) else {
+        let Some(node) = plan.nodes.iter().find(|node| node.name == site) else {
             let names: Vec<_> = plan.nodes.iter().take(8).map(|node| &node.name).collect();
             return Err(format!(
-                "it has no node {:?}; set `site` to one of its names, like {names:?}",
-                keys.site
+                "it has no node {site:?}; set `site` to one of its names, like {names:?}"
             ));
         };
         let mut weights = BTreeMap::new();
         for path in &node.paths {
-            if let Some(parent) = path.via.first().filter(|name| keys.parents.0.contains(name)) {
+            if let Some(parent) = path.via.first().filter(|name| parents.contains(name)) {
                 *weights.entry(parent.clone()).or_default() += path.weight.clamp(0.0, 1.0);
             }
         }
@@ -97,7 +101,7 @@ impl PlanFile {
 
 /// What a logged URL may stand for. A log of an origin has bare paths, which any origin may have.
 fn targets_of(address: &str, origins: &Origins, bases: &[url::Url]) -> Vec<Target> {
-    match crate::admin::target_named(origins, address) {
+    match target_named(origins, address) {
         Some(target) => vec![target],
         None => {
             bases.iter().filter_map(|base| origins.target_of(&base.join(address).ok()?)).collect()

@@ -5,17 +5,18 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use hearth_web::cache::Cache;
 use hearth_web::daemon::blocking;
+use parking_lot::Mutex;
 use serde::Serialize;
+use tokio::sync::watch;
 
-use super::Cluster;
-use super::board::Board;
-use super::config::{ClusterConfig, Placement, Routing};
-use super::demand::{Report, summed};
+use super::config::{ClusterConfig, Placement, Routing, SharedConfig};
+use super::demand::{Demand, Report, summed};
+use super::parent::ParentUpstream;
 use super::pins::Pins;
 use super::round::{self, HotTitles, Orders};
-use super::sync::{BEAT, Contact};
-use crate::node::Node;
+use super::store::{BEAT, Board, Contact};
 
 /// A plan or a report is stale after this many rounds.
 const ROUNDS_VALID: u32 = 3;
@@ -61,117 +62,131 @@ impl Plans {
     }
 }
 
-pub(super) async fn keep_planning(cluster: Arc<Cluster>, node: Arc<Node>) {
-    tokio::join!(take_part_in_rounds(&cluster, &node), follow_orders(&cluster, &node));
+pub(super) struct Planner {
+    pub config: SharedConfig,
+    pub contact: watch::Receiver<Contact>,
+    pub cache: Arc<Cache>,
+    pub demand: Arc<Mutex<Demand>>,
+    /// Takes the plan's weights and pins.
+    pub upstream: Arc<ParentUpstream>,
+    pub plans: Mutex<Plans>,
 }
 
-/// Follows the round's orders as they come and expire, unless the configuration says otherwise.
-async fn follow_orders(cluster: &Cluster, node: &Node) {
-    let mut followed = None;
-    while let Some(config) = node.config().cluster.clone() {
-        let (keys, orders) = (&config.keys, cluster.plans.lock().orders());
-        let weights = match &config.plan {
-            _ if keys.routing == Routing::Shortest => None,
-            Some(plan) if !plan.is_stale() => Some(&plan.weights),
-            _ => orders.as_ref().filter(|_| !keys.follows_file()).map(|orders| &orders.weights),
+impl Planner {
+    pub async fn run(self: Arc<Self>) {
+        tokio::join!(self.take_part_in_rounds(), self.follow_orders());
+    }
+
+    /// Follows the round's orders as they come and expire, unless the configuration says otherwise.
+    async fn follow_orders(&self) {
+        let mut followed = None;
+        loop {
+            let config = self.config.read().clone();
+            let (keys, orders) = (&config.keys, self.plans.lock().orders());
+            let weights = match &config.plan {
+                _ if keys.routing == Routing::Shortest => None,
+                Some(plan) if !plan.is_stale() => Some(&plan.weights),
+                _ => orders.as_ref().filter(|_| !keys.follows_file()).map(|orders| &orders.weights),
+            };
+            *self.upstream.weights.write() =
+                Arc::new(weights.cloned().unwrap_or_else(BTreeMap::new));
+
+            let planned = keys.placement == Placement::Planned && !keys.follows_file();
+            let current = planned.then_some(orders);
+            if current != followed {
+                match &current {
+                    Some(Some(orders)) => {
+                        self.pin_renditions(Following::Round, orders.pins.clone())
+                    }
+                    Some(None) => self.pin(Following::Lru, Pins::default()),
+                    None => {}
+                }
+                followed = current;
+            }
+            tokio::time::sleep(BEAT).await;
+        }
+    }
+
+    async fn take_part_in_rounds(self: &Arc<Self>) {
+        let started = Instant::now();
+        let mut last: Option<(Instant, Arc<ClusterConfig>)> = None;
+        loop {
+            let config = self.config.read().clone();
+            let round = config.keys.round.0;
+            // Twice a round, so that whoever plans finds a recent report. A reload applies at once.
+            let done = |(when, with): &(Instant, _)| {
+                when.elapsed() < round / 2 && Arc::ptr_eq(with, &config)
+            };
+            if !last.as_ref().is_some_and(done) {
+                last = Some((Instant::now(), config.clone()));
+                let report = self.demand.lock().report(&config.keys.site, round, started.elapsed());
+                let contact = self.contact.borrow().clone();
+                let mut reports = None;
+                if let Contact::Up(board) = contact {
+                    reports = self
+                        .join_round(&config, &board, &report)
+                        .await
+                        .inspect_err(|error| tracing::debug!("missed a round: {error:#}"))
+                        .ok();
+                }
+                self.follow_own_rule(config, report, reports).await;
+            }
+            tokio::time::sleep(BEAT).await;
+        }
+    }
+
+    /// Posts `report`, and plans the round if nobody has. Returns all reports if this node needed them.
+    async fn join_round(
+        &self,
+        config: &ClusterConfig,
+        board: &Board,
+        report: &Report,
+    ) -> Result<Vec<Report>> {
+        let (keys, peer, view) =
+            (&config.keys, self.upstream.client.own_id, self.upstream.client.view());
+        let life = keys.round.0 * ROUNDS_VALID + 4 * BEAT;
+        board.post_report(peer, report, life).await?;
+        let plans = board.claim_round(peer, keys.round.0).await?;
+        let needed = plans || keys.follows_file();
+        let reports = if needed { board.reports(&view.cards).await? } else { Vec::new() };
+        if !plans {
+            return Ok(reports);
+        }
+        let hot_rate = keys.hot_rate;
+        let plan = move || {
+            (round::orders(&view, &reports), round::hot_titles(&view, &reports, hot_rate), reports)
         };
-        *cluster.weights.write() = Arc::new(weights.cloned().unwrap_or_else(BTreeMap::new));
+        let (orders, hot, reports) = blocking(plan).await.context("the node is stopping")?;
+        let orders = orders.inspect_err(|error| tracing::warn!(%error, "cannot plan the tree"));
+        board.post_plan(&orders.unwrap_or_default(), &hot, life).await?;
+        self.plans.lock().made += 1;
+        Ok(reports)
+    }
 
-        let planned = keys.placement == Placement::Planned && !keys.follows_file();
-        let current = planned.then_some(orders);
-        if current != followed {
-            match &current {
-                Some(Some(orders)) => cluster.pin_renditions(Following::Round, orders.pins.clone()),
-                Some(None) => cluster.pin(Following::Lru, Pins::default()),
-                None => {}
+    /// Pins by LFU or by a plan file, where one of those is configured.
+    async fn follow_own_rule(
+        self: &Arc<Self>,
+        config: Arc<ClusterConfig>,
+        own: Report,
+        all: Option<Vec<Report>>,
+    ) {
+        let planner = self.clone();
+        let follow = move || match (config.keys.placement, &config.plan) {
+            (Placement::Planned, _) if !config.keys.follows_file() => {}
+            (Placement::Planned, Some(plan)) if !plan.is_stale() => {
+                let demand = summed(&all.unwrap_or_else(|| vec![own]));
+                let pins = plan.pins(&planner.cache.origins, &config.node.origin_urls, demand);
+                planner.pin(Following::File, pins);
             }
-            followed = current;
-        }
-        tokio::time::sleep(BEAT).await;
-    }
-}
-
-async fn take_part_in_rounds(cluster: &Arc<Cluster>, node: &Arc<Node>) {
-    let mut last: Option<(Instant, Arc<ClusterConfig>)> = None;
-    while let Some(config) = node.config().cluster.clone() {
-        let round = config.keys.round.0;
-        // Twice a round, so that whoever plans finds a recent report. A reload applies at once.
-        let done =
-            |(when, with): &(Instant, _)| when.elapsed() < round / 2 && Arc::ptr_eq(with, &config);
-        if !last.as_ref().is_some_and(done) {
-            last = Some((Instant::now(), config.clone()));
-            let report =
-                cluster.demand.lock().report(&config.keys.site, round, node.started.elapsed());
-            let contact = cluster.contact.borrow().clone();
-            let mut reports = None;
-            if let Contact::Up(board) = contact {
-                reports = meet(cluster, node, &config, &board, &report)
-                    .await
-                    .inspect_err(|error| tracing::debug!("missed a round: {error:#}"))
-                    .ok();
+            (Placement::Lfu, _) => {
+                let capacity = planner.cache.usage().capacity;
+                planner.pin_renditions(Following::Lfu, round::most_asked(&own, capacity));
             }
-            follow_own_rule(cluster, node, config, report, reports).await;
-        }
-        tokio::time::sleep(BEAT).await;
+            _ => planner.pin(Following::Lru, Pins::default()),
+        };
+        blocking(follow).await;
     }
-}
 
-/// Posts `report`, and plans the round if nobody has. Returns all reports if this node needed them.
-async fn meet(
-    cluster: &Cluster,
-    node: &Node,
-    config: &ClusterConfig,
-    board: &Board,
-    report: &Report,
-) -> Result<Vec<Report>> {
-    let (keys, peer, view) = (&config.keys, node.endpoint.id(), cluster.view());
-    let life = keys.round.0 * ROUNDS_VALID + 4 * BEAT;
-    board.post_report(peer, report, life).await?;
-    let plans = board.claim_round(peer, keys.round.0).await?;
-    let needed = plans || keys.follows_file();
-    let reports = if needed { board.reports(&view.cards).await? } else { Vec::new() };
-    if !plans {
-        return Ok(reports);
-    }
-    let hot_rate = keys.hot_rate;
-    let plan = move || {
-        (round::orders(&view, &reports), round::hot_titles(&view, &reports, hot_rate), reports)
-    };
-    let (orders, hot, reports) = blocking(plan).await.context("the node is stopping")?;
-    let orders = orders.inspect_err(|error| tracing::warn!(%error, "cannot plan the tree"));
-    board.post_plan(&orders.unwrap_or_default(), &hot, life).await?;
-    cluster.plans.lock().made += 1;
-    Ok(reports)
-}
-
-/// Pins by LFU or by a plan file, where one of those is configured.
-async fn follow_own_rule(
-    cluster: &Arc<Cluster>,
-    node: &Arc<Node>,
-    config: Arc<ClusterConfig>,
-    own: Report,
-    all: Option<Vec<Report>>,
-) {
-    let (cluster, node) = (cluster.clone(), node.clone());
-    let follow = move || match (config.keys.placement, &config.plan) {
-        (Placement::Planned, _) if !config.keys.follows_file() => {}
-        (Placement::Planned, Some(plan)) if !plan.is_stale() => {
-            let origins = node.config().settings.origins.clone();
-            let bases = origins.iter().filter_map(|origin| origin.urls.first()?.parse().ok());
-            let demand = summed(&all.unwrap_or_else(|| vec![own]));
-            let pins = plan.pins(&node.cache().origins, &bases.collect::<Vec<_>>(), demand);
-            cluster.pin(Following::File, pins);
-        }
-        (Placement::Lfu, _) => {
-            let capacity = node.cache().usage().capacity;
-            cluster.pin_renditions(Following::Lfu, round::most_asked(&own, capacity));
-        }
-        _ => cluster.pin(Following::Lru, Pins::default()),
-    };
-    blocking(follow).await;
-}
-
-impl Cluster {
     fn pin_renditions(&self, following: Following, renditions: Vec<u64>) {
         self.pin(
             following,
@@ -184,7 +199,7 @@ impl Cluster {
         if before != following {
             tracing::info!(?before, now = ?following, "the cache follows another rule");
         }
-        self.pins.send_if_modified(|held| {
+        self.upstream.pins.send_if_modified(|held| {
             let differs = **held != pins;
             *held = Arc::new(pins);
             differs

@@ -4,15 +4,14 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use hearth_overlay::PeerId;
 use hearth_policy::units::Size;
+use hearth_web::gateway::Gateway;
 use hearth_web::html;
 use hearth_web::page::{self, Html, Tone};
 use hearth_web::status::Metrics;
 use serde::Serialize;
 
-use super::Cluster;
-use super::planning::Following;
-use super::sync::Contact;
-use crate::node::Node;
+use super::planning::{Following, Planner};
+use super::store::Contact;
 
 #[derive(Debug, Serialize)]
 struct Listed {
@@ -51,15 +50,16 @@ pub(crate) struct ClusterStatus {
     fallbacks: u64,
 }
 
-impl Cluster {
-    pub fn status(&self, node: &Node) -> Option<ClusterStatus> {
-        let (keys, view) = (node.config().cluster.clone()?.keys.clone(), self.view());
-        let (redis, redis_error) = match &*self.contact.borrow() {
+impl ClusterStatus {
+    pub(super) fn new(planner: &Planner, relay: &Gateway) -> Self {
+        let (upstream, client) = (&planner.upstream, &planner.upstream.client);
+        let (keys, view) = (planner.config.read().keys.clone(), client.view());
+        let (redis, redis_error) = match &*planner.contact.borrow() {
             Contact::None => (if keys.redis.is_some() { "down" } else { "off" }, None),
             Contact::Up(_) => ("up", None),
             Contact::Down(reason) => ("down", Some(reason.clone())),
         };
-        let weights = self.weights.read().clone();
+        let weights = upstream.weights.read().clone();
         let weight_of = |name: &String| weights.get(name).copied().unwrap_or(0.0);
         let all_weight: f64 = view.parents.iter().map(|(name, _)| weight_of(name)).sum();
         let parent = |site: &String| {
@@ -68,7 +68,7 @@ impl Cluster {
                 Some(nearness) => ("up", f64::from(nearness == 0)),
                 None => (if view.refused.contains(site) { "loop" } else { "down" }, 0.0),
             };
-            let requests = self.parent_requests.lock().get(site).copied().unwrap_or(0);
+            let requests = upstream.requests.lock().get(site).copied().unwrap_or(0);
             Parent { site: site.clone(), state, weight, requests }
         };
         let nodes = view.cards.iter().map(|card| Listed {
@@ -76,9 +76,9 @@ impl Cluster {
             site: card.site.clone(),
             cache_bytes: card.member.cache_bytes,
         });
-        let (relay, pins) = (self.relay.status(String::new()), self.pins.borrow().len() as u64);
-        let (parents, plans) = (keys.parents.0.iter().map(parent).collect(), self.plans.lock());
-        Some(ClusterStatus {
+        let (relay, pins) = (relay.status(String::new()), upstream.pins.borrow().len() as u64);
+        let (parents, plans) = (keys.parents.0.iter().map(parent).collect(), planner.plans.lock());
+        Self {
             site: keys.site.clone(),
             redis,
             redis_error,
@@ -92,12 +92,10 @@ impl Cluster {
             rounds_planned: plans.made,
             relayed_requests: relay.requests,
             failed_requests: relay.failed_requests,
-            fallbacks: self.fallbacks.load(Relaxed),
-        })
+            fallbacks: client.fallbacks.load(Relaxed),
+        }
     }
-}
 
-impl ClusterStatus {
     pub fn write_metrics(&self, metrics: &mut Metrics) {
         let parents =
             |state| self.parents.iter().filter(|parent| parent.state == state).count() as u64;

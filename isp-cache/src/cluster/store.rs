@@ -22,6 +22,19 @@ pub(super) const CARD_LIFE: Duration = Duration::from_secs(5);
 
 const PATIENCE: Duration = Duration::from_secs(2);
 
+/// How often a node shows its card and looks at the others'.
+pub(super) const BEAT: Duration = Duration::from_millis(500);
+
+/// How a node stands with Redis.
+#[derive(Clone, Default)]
+pub(super) enum Contact {
+    /// It has not tried yet, or has no Redis.
+    #[default]
+    None,
+    Up(Board),
+    Down(String),
+}
+
 /// A connection to the cluster's keys.
 #[derive(Clone)]
 pub(super) struct Board {

@@ -8,40 +8,40 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hearth_media::Rendition;
+use hearth_web::cache::Cache;
 use hearth_web::daemon::blocking;
 use hearth_web::origin::Origins;
 use hearth_web::upstream::Upstream;
 use http::HeaderValue;
 use http::header::CACHE_CONTROL;
 
-use super::Cluster;
-use super::lessons::{request_for, text_of};
-use super::onward::Relayed;
+use super::backfill::{request_for, text_of};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 
 /// More than any ladder has, with its sound and subtitles.
 const MOST_NAMES: usize = 128;
 
-impl Cluster {
-    /// The playlists and folders that the manifest at `key` leads to; none if it cannot be read.
-    pub async fn aliases_of(self: &Arc<Self>, key: &str) -> BTreeSet<String> {
-        let cache = self.relay.cache.clone();
-        let read = async {
-            let target = cache.origins.route(None, &format!("/v/{key}")).ok()?;
-            let (mut request, url) = (request_for(&target), target.urls().next()?);
-            // It has probably been taken off the origin.
-            request.headers.insert(CACHE_CONTROL, HeaderValue::from_static("max-stale"));
-            let text = text_of(Relayed(Arc::downgrade(self)).send(request).await.ok()?).await?;
-            let names = move || {
-                let renditions = hearth_media::parse(&text, &url).ok()?.renditions;
-                let names = renditions.iter().flat_map(|one| names_of(one, &cache.origins));
-                Some(names.take(MOST_NAMES).collect())
-            };
-            blocking(names).await?
+/// The playlists and folders that the manifest at `key` leads to; none if it cannot be read.
+pub(super) async fn aliases_of(
+    cache: Arc<Cache>,
+    upstream: &dyn Upstream,
+    key: &str,
+) -> BTreeSet<String> {
+    let read = async {
+        let target = cache.origins.route(None, &format!("/v/{key}")).ok()?;
+        let (mut request, url) = (request_for(&target), target.urls().next()?);
+        // It has probably been taken off the origin.
+        request.headers.insert(CACHE_CONTROL, HeaderValue::from_static("max-stale"));
+        let text = text_of(upstream.send(request).await.ok()?).await?;
+        let names = move || {
+            let renditions = hearth_media::parse(&text, &url).ok()?.renditions;
+            let names = renditions.iter().flat_map(|one| names_of(one, &cache.origins));
+            Some(names.take(MOST_NAMES).collect())
         };
-        tokio::time::timeout(PATIENCE, read).await.ok().flatten().unwrap_or_default()
-    }
+        blocking(names).await?
+    };
+    tokio::time::timeout(PATIENCE, read).await.ok().flatten().unwrap_or_default()
 }
 
 fn names_of(rendition: &Rendition, origins: &Origins) -> Vec<String> {

@@ -5,29 +5,37 @@ use hearth_policy::choice::{Assist, Offer, pace};
 use hearth_policy::units::Rate;
 use hearth_tracker::Want;
 
-use crate::node::Node;
-use crate::roster::{Member, Number};
+use crate::config::SharedConfig;
+use crate::delivery::Delivery;
+use crate::session_table::{AgentSession, Number, Sessions};
 
-pub(crate) async fn find(node: &Node, asker: &Member, lookup: Lookup) -> Option<Found> {
-    let (slice, declared) = node.describe(&lookup).await?;
-    let head = &slice.record.head;
+pub(super) async fn find(
+    delivery: &Delivery,
+    sessions: &Sessions,
+    config: &SharedConfig,
+    asker: &AgentSession,
+    lookup: Lookup,
+) -> Option<Found> {
+    let (slice, declared) = delivery.describe(&lookup).await?;
+    let (head, config) = (&slice.record.head, config.get());
     let bitrate = (lookup.bitrate)
         .or(declared)
         .or(head.label.bitrate.map(Rate::from_bits_per_second))
-        .unwrap_or(node.config().file.default_bitrate);
+        .unwrap_or(config.file.default_bitrate);
 
-    let live_theta = node.config().file.live_theta.for_bitrate(bitrate);
-    let (roster, now) = (&mut *node.roster.lock(), node.started.elapsed());
-    let theta = roster.tracker.rules.theta.for_bitrate(bitrate);
+    let live_theta = config.file.live_theta.for_bitrate(bitrate);
+    let table = &mut *sessions.lock();
+    let now = table.now();
+    let theta = table.tracker.rules.theta.for_bitrate(bitrate);
     let unshared =
-        slice.following.iter().take_while(|id| id.is_none_or(|id| roster.tracker.copies(id) == 0));
+        slice.following.iter().take_while(|id| id.is_none_or(|id| table.tracker.copies(id) == 0));
     let mut found = Found {
         head: head.clone(),
         age_ms: slice.age_ms,
         id: slice.id,
         holders: Vec::new(),
         assist: Assist::Alone,
-        theta: pace(roster.tracker.rules.policy, theta, lookup.live.then_some(live_theta)),
+        theta: pace(table.tracker.rules.policy, theta, lookup.live.then_some(live_theta)),
         bitrate,
         unshared: 1 + unshared.count() as u32,
     };
@@ -35,26 +43,26 @@ pub(crate) async fn find(node: &Node, asker: &Member, lookup: Lookup) -> Option<
     let want = Want {
         bitrate,
         bytes: head.slice_length(lookup.index).unwrap_or_default() as u64,
-        assisting: roster.swarms.is_assisting(&head.label.title, now),
+        assisting: table.swarms.is_assisting(&head.label.title, now),
         // Read-ahead asks again and again for what nobody holds, and the player then asks too.
-        repeat: lookup.repeat || lookup.ahead && roster.tracker.copies(id) == 0,
-        avoid: &roster.numbers_of(&lookup.avoid),
+        repeat: lookup.repeat || lookup.ahead && table.tracker.copies(id) == 0,
+        avoid: &table.numbers_of(&lookup.avoid),
     };
     let measured = lookup
         .measured
         .iter()
         .take(256)
-        .filter_map(|(peer, rate)| Some((roster.by_peer(peer)?.number, *rate)));
+        .filter_map(|(peer, rate)| Some((table.by_peer(peer)?.number, *rate)));
     let measured: Vec<_> = measured.collect();
-    let choice = roster.tracker.lookup_having_measured(asker.number, id, want, &measured, now);
+    let choice = table.tracker.lookup_having_measured(asker.number, id, want, &measured, now);
     if !lookup.ahead || !choice.peers.is_empty() {
-        roster.swarms.record(&head.label.title, &choice, theta, now);
+        table.swarms.record(&head.label.title, &choice, theta, now);
         if lookup.will_share {
-            roster.tracker.announce_partial(asker.number, id);
+            table.tracker.announce_partial(asker.number, id);
         }
     }
     let holder = |offer: &Offer<Number>| {
-        let holder = roster.by_number(offer.peer)?;
+        let holder = table.by_number(offer.peer)?;
         let grant = holder.grant_key.issue(asker.link.peer, id, holder.started.elapsed());
         Some(Holder {
             peer: holder.link.peer,

@@ -7,11 +7,11 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use hearth_media::stand_in::Recipe;
+use hearth_policy::units::{Size, Span};
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process_group, prlimit};
+use serde::Deserialize;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::Child;
-
-use super::settings::{Keys, Preset};
 
 /// How long ffmpeg may take to say what it can do, from a cold disk.
 const CHECK_PATIENCE: Duration = Duration::from_secs(20);
@@ -22,6 +22,26 @@ const NICENESS: i32 = 5;
 /// One thread makes the output the same each time, and a job's cost one core.
 const INPUT: &str = "-nostdin -hide_banner -v error -xerror -filter_threads 1 \
     -protocol_whitelist pipe -threads 1 -err_detect explode -noautorotate -reinit_filter 0 -f h264";
+
+/// x264's presets.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Preset {
+    Ultrafast,
+    Superfast,
+    Veryfast,
+    Faster,
+    Fast,
+    Medium,
+    Slow,
+}
+
+/// The ffmpeg to use, and what one run may take.
+pub(super) struct Program<'a> {
+    pub path: &'a Path,
+    pub time_limit: Span,
+    pub memory_limit: Size,
+}
 
 /// What to run.
 pub(super) struct Task {
@@ -88,22 +108,22 @@ pub(super) fn check(program: &Path) -> Result<(), String> {
 
 /// Runs `task` until it ends, passes the time limit or `abandoned` comes. No process outlives this.
 pub(super) async fn run(
-    keys: &Keys,
+    program: Program<'_>,
     task: Task,
     abandoned: impl Future<Output = ()>,
 ) -> Result<Vec<u8>, String> {
-    let mut command = tokio::process::Command::from(command(&keys.ffmpeg));
+    let mut command = tokio::process::Command::from(command(program.path));
     command.args(INPUT.split_whitespace().chain(task.arguments.split_whitespace()));
     command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
     let mut child = command.kill_on_drop(true).spawn().map_err(|error| error.to_string())?;
     let pid = child.id().and_then(|id| Pid::from_raw(id as i32)).ok_or("it has no id")?;
     let work = async {
-        confine(pid, keys).map_err(|error| format!("its limits cannot be set: {error}"))?;
+        confine(pid, &program).map_err(|error| format!("its limits cannot be set: {error}"))?;
         exchange(&mut child, task).await
     };
     let outcome = tokio::select! {
         outcome = work => outcome,
-        () = tokio::time::sleep(keys.time_limit.0) => Err("it passed the time limit".into()),
+        () = tokio::time::sleep(program.time_limit.0) => Err("it passed the time limit".into()),
         () = abandoned => Err("it passed the deadline, or its player left".into()),
     };
     // Once it has been waited for, its id may be another's.
@@ -115,11 +135,11 @@ pub(super) async fn run(
 }
 
 /// Set before it is given any input.
-fn confine(pid: Pid, keys: &Keys) -> rustix::io::Result<()> {
+fn confine(pid: Pid, program: &Program) -> rustix::io::Result<()> {
     let limits = [
-        (Resource::As, keys.memory_limit.0),
+        (Resource::As, program.memory_limit.0),
         // This one ends it even if the node has been killed.
-        (Resource::Cpu, keys.time_limit.0.as_secs() + 1),
+        (Resource::Cpu, program.time_limit.0.as_secs() + 1),
         (Resource::Fsize, 0),
         (Resource::Core, 0),
     ];

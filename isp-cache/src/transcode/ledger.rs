@@ -9,7 +9,7 @@ use hearth_store::Usage;
 use super::costs::Costs;
 use super::plan::{Class, Facts, Plan, Slot, Work};
 use super::reason::Reason;
-use super::settings::{Keys, Strategy};
+use super::settings::{Keys, Settings, Strategy};
 
 /// About 60 MB of entries. When it is full the coldest tenth goes.
 const MOST_OBJECTS: usize = 250_000;
@@ -137,8 +137,8 @@ impl Ledger {
     }
 
     /// Forgets the objects of origins that are no longer transcoded.
-    pub fn retain_origins(&mut self, is_covered: impl Fn(&str) -> bool) {
-        self.objects.retain(|key, _| key.split('/').next().is_some_and(&is_covered));
+    pub fn retain_covered(&mut self, settings: &Settings) {
+        self.objects.retain(|key, _| settings.covers_key(key));
     }
 
     /// Counts a request that the cache serves.

@@ -86,7 +86,7 @@ impl Transcoder {
     pub fn configure(&self, settings: &Settings) {
         self.pool.resize(settings.keys.workers());
         *self.settings.write() = Arc::new(settings.clone());
-        self.ledger.lock().retain_origins(|origin| settings.covers(origin));
+        self.ledger.lock().retain_covered(settings);
     }
 
     /// Sets it to work for `cache`, whose upstream it is.
@@ -104,6 +104,11 @@ impl Transcoder {
     /// Whether the slice was dropped so lately that a player may still come for the rest of it.
     pub fn has_just_dropped(&self, id: SliceId) -> bool {
         self.dropped.lock().peek(&id).is_some_and(|when| when.elapsed() < RESUMABLE_FOR)
+    }
+
+    /// Whether its strategy decides what becomes of the object at `key`.
+    pub fn covers_key(&self, key: &str) -> bool {
+        self.settings.read().covers_key(key)
     }
 
     fn settings(&self) -> Arc<Settings> {
@@ -239,7 +244,9 @@ impl Upstream for Transcoder {
     }
 
     fn worth(&self, key: &str) -> Option<Worth> {
-        let spare = self.ledger.lock().stored(key);
-        if spare { Some(Worth::SURPLUS) } else { self.inner.worth(key) }
+        if !self.covers_key(key) {
+            return self.inner.worth(key);
+        }
+        self.ledger.lock().stored(key).then_some(Worth::SURPLUS)
     }
 }

@@ -117,7 +117,7 @@ impl Ticket {
         state.lock().jobs.running += 1;
         // A task of its own, so that the worker stays taken until the process is gone.
         tokio::spawn(async move {
-            let output = ffmpeg::run(&keys, task, sender.closed()).await;
+            let output = ffmpeg::run(keys.program(), task, sender.closed()).await;
             let cpu = state.lock().finish(output.as_ref().err(), sender.is_closed());
             drop(worker);
             let _ = sender.send((output, cpu));

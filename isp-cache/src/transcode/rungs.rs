@@ -87,9 +87,7 @@ pub(super) struct Rungs(Mutex<LruCache<u64, Study>>);
 
 impl Rungs {
     pub fn new() -> Self {
-        let mut studies = LruCache::unbounded();
-        studies.resize(MOST_RUNGS);
-        Self(Mutex::new(studies))
+        Self(Mutex::new(LruCache::sparse(MOST_RUNGS)))
     }
 
     /// The verdict on a rung, if one stands.

@@ -10,6 +10,8 @@ use hearth_policy::units::{BadValue, Size, Span};
 use hearth_web::config::Source;
 use serde::{Deserialize, Serialize};
 
+use super::ffmpeg::{self, Preset, Program};
+
 /// What is kept, and what is derived when it is asked for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -40,19 +42,6 @@ impl FromStr for Amount {
 }
 
 hearth_policy::deserialize_from_text!(Amount);
-
-/// x264's presets.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Preset {
-    Ultrafast,
-    Superfast,
-    Veryfast,
-    Faster,
-    Fast,
-    Medium,
-    Slow,
-}
 
 /// The section's keys; `docs/transcoding.md` describes each.
 #[derive(Debug, Clone, Deserialize)]
@@ -114,6 +103,10 @@ impl Keys {
         }
     }
 
+    pub(super) fn program(&self) -> Program<'_> {
+        Program { path: &self.ffmpeg, time_limit: self.time_limit, memory_limit: self.memory_limit }
+    }
+
     pub(super) fn workers(&self) -> usize {
         let half = || std::thread::available_parallelism().map_or(1, usize::from).div_ceil(2);
         self.workers.map_or_else(half, usize::from)
@@ -152,7 +145,7 @@ impl Settings {
         if keys.ffmpeg.components().count() > 1 {
             source.anchor(&mut keys.ffmpeg);
         }
-        let trouble = (!origins.is_empty()).then(|| super::ffmpeg::check(&keys.ffmpeg).err());
+        let trouble = (!origins.is_empty()).then(|| ffmpeg::check(&keys.ffmpeg).err());
         Ok(Self { keys, origins, trouble: trouble.flatten() })
     }
 
@@ -164,5 +157,10 @@ impl Settings {
 
     pub(super) fn covers(&self, origin: &str) -> bool {
         self.trouble.is_none() && self.origins.contains(origin)
+    }
+
+    /// Whether it covers the origin of the object at `key`.
+    pub(super) fn covers_key(&self, key: &str) -> bool {
+        key.split('/').next().is_some_and(|origin| self.covers(origin))
     }
 }

@@ -1,0 +1,61 @@
+//! The port for players that have no agent, or do not know of it.
+
+use std::sync::Arc;
+
+use hearth_web::body::{Body, text_response};
+use hearth_web::server::Client;
+use hearth_web::status;
+use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, LOCATION};
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+use hyper::body::Incoming;
+
+use crate::config::SharedConfig;
+use crate::delivery::Delivery;
+use crate::session_table::Sessions;
+
+pub(crate) struct PlayerPort {
+    pub config: SharedConfig,
+    pub sessions: Sessions,
+    pub delivery: Delivery,
+}
+
+impl PlayerPort {
+    pub async fn answer(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        client: Client,
+    ) -> Response<Body> {
+        if request.uri().path() == "/healthz" {
+            return status::health(None);
+        }
+        match self.home_agent(&request, client) {
+            Some(location) => {
+                let mut response = text_response(
+                    StatusCode::TEMPORARY_REDIRECT,
+                    "this home has its own Hearth agent",
+                );
+                response.headers_mut().insert(LOCATION, location);
+                response
+                    .headers_mut()
+                    .insert(ACCESS_CONTROL_ALLOW_ORIGIN, HeaderValue::from_static("*"));
+                response
+            }
+            None => self.delivery.answer_player(request, client).await,
+        }
+    }
+
+    /// The address of the same request at the agent in the player's home.
+    fn home_agent(&self, request: &Request<Incoming>, client: Client) -> Option<HeaderValue> {
+        if !self.config.get().file.redirect || request.method() != Method::GET {
+            return None;
+        }
+        let agent = self.sessions.lock().player_url_at(client.address.ip())?;
+        // A page on HTTPS cannot load from plain HTTP.
+        if client.secure && !agent.starts_with("https://") {
+            return None;
+        }
+        let target = self.delivery.gateway.route(request.uri(), request.headers()).ok()?;
+        HeaderValue::try_from(format!("{}{}", agent.trim_end_matches('/'), target.local_path()))
+            .ok()
+    }
+}
