@@ -5,8 +5,11 @@
 //! rendition pass for one of another. Nothing here does I/O.
 
 mod address;
+mod bom;
+mod budget;
 mod compare;
 mod dash;
+mod error;
 mod hls;
 mod limits;
 mod list;
@@ -21,21 +24,24 @@ pub mod stand_in;
 mod template;
 mod text;
 mod timeline;
+mod variables;
 
 use std::borrow::Cow;
 
 use url::Url;
 
 pub use compare::{is_plain, same};
+pub use error::ManifestError;
 pub use limits::{Limit, MAX_MANIFEST_BYTES};
-pub use manifest::{Format, Manifest, ManifestError};
+pub use manifest::Manifest;
 pub use picture::{Codec, Picture};
 pub use relocate::Mount;
 pub use rendition::{Rendition, Segment, Track};
-pub use sniff::{Sniff, sniff};
+pub use sniff::{Format, Sniff, sniff};
 
 use relocate::{Arrival, Relocator};
 use text::Document;
+use variables::Variables;
 
 /// Points the references that fall under `mounts` at Hearth, and keeps every other byte.
 ///
@@ -77,14 +83,17 @@ fn rewrite_as<'a>(
 
 /// Reads the renditions, segments and secrets of the manifest that the origin holds at `url`.
 pub fn parse(body: &[u8], url: &Url) -> Result<Manifest, ManifestError> {
-    parse_importing(body, url, &hls::Variables::default())
+    parse_importing(body, url, &Variables::default())
 }
 
-fn parse_importing(
-    body: &[u8],
-    url: &Url,
-    imports: &hls::Variables,
-) -> Result<Manifest, ManifestError> {
+impl Rendition {
+    /// As [`parse`], for this rendition's `playlist`, which may import variables.
+    pub fn parse_playlist(&self, body: &[u8], url: &Url) -> Result<Manifest, ManifestError> {
+        parse_importing(body, url, &self.contents.exports)
+    }
+}
+
+fn parse_importing(body: &[u8], url: &Url, imports: &Variables) -> Result<Manifest, ManifestError> {
     let document = Document::open(body)?;
     match document.format {
         Format::Hls => hls::parse(&document.bytes, url, imports),

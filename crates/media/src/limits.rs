@@ -1,9 +1,5 @@
 //! What one manifest may cost a router.
 
-use std::cell::Cell;
-
-use crate::ManifestError;
-
 /// The largest manifest that is read. A day of two-second HLS segments is about half of it.
 pub const MAX_MANIFEST_BYTES: usize = 8 << 20;
 
@@ -61,32 +57,5 @@ impl Limit {
             Self::Bases => 64,
             Self::Work => 16 * MAX_MANIFEST_BYTES,
         }
-    }
-
-    pub(crate) fn check(self, amount: usize) -> Result<(), ManifestError> {
-        if amount > self.most() { Err(ManifestError::TooLarge(self)) } else { Ok(()) }
-    }
-}
-
-/// An allowance for costs that multiply, such as a long base URL times many representations.
-pub(crate) struct Budget {
-    left: Cell<usize>,
-    limit: Limit,
-}
-
-impl Budget {
-    pub(crate) fn memory(input_bytes: usize) -> Self {
-        let left = (input_bytes.saturating_mul(8) + (1 << 20)).min(Limit::Memory.most());
-        Self { left: Cell::new(left), limit: Limit::Memory }
-    }
-
-    pub(crate) fn work() -> Self {
-        Self { left: Cell::new(Limit::Work.most()), limit: Limit::Work }
-    }
-
-    pub(crate) fn spend(&self, amount: usize) -> Result<(), ManifestError> {
-        let left = self.left.get().checked_sub(amount);
-        self.left.set(left.ok_or(ManifestError::TooLarge(self.limit))?);
-        Ok(())
     }
 }

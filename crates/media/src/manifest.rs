@@ -4,18 +4,9 @@ use std::collections::HashSet;
 
 use url::Url;
 
+use crate::budget::{Budget, url_size};
 use crate::compare::{decoded, same};
-use crate::limits::Budget;
-use crate::{Limit, Rendition};
-
-/// A manifest's language.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Format {
-    /// An HLS playlist, master or media.
-    Hls,
-    /// A DASH MPD.
-    Dash,
-}
+use crate::{Format, ManifestError, Rendition};
 
 /// A parsed manifest. All its addresses are the origin's.
 #[derive(Clone, Debug)]
@@ -47,39 +38,6 @@ impl Manifest {
         let renditions = self.renditions.iter().map(|r| size_of::<Rendition>() + r.heap_size());
         renditions.chain(self.secrets.iter().map(url_size)).sum()
     }
-}
-
-/// Why a manifest cannot be read. Messages never quote it, since its URLs may hold tokens.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum ManifestError {
-    /// It starts with neither `#EXTM3U` nor an `MPD` element.
-    #[error("not an HLS playlist or a DASH MPD")]
-    NotAManifest,
-    /// It breaks its format's rules.
-    #[error("line {line} of the manifest: {problem}")]
-    Malformed {
-        /// Counted from 1.
-        line: usize,
-        /// What is wrong there.
-        problem: &'static str,
-    },
-    /// It is beyond a limit.
-    #[error("the manifest exceeds {0}")]
-    TooLarge(Limit),
-    /// No one spelling of an inherited reference is right for all who inherit it.
-    #[error("representations with different base URLs share a reference that leaves the origin")]
-    Unmappable,
-}
-
-impl ManifestError {
-    pub(crate) fn at(text: &[u8], offset: usize, problem: &'static str) -> Self {
-        let line = 1 + text.iter().take(offset).filter(|&&byte| byte == b'\n').count();
-        Self::Malformed { line, problem }
-    }
-}
-
-pub(crate) fn url_size(url: &Url) -> usize {
-    size_of::<Url>() + url.as_str().len()
 }
 
 /// Collects the addresses of keys and licences.

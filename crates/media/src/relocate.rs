@@ -9,8 +9,8 @@ use url::Url;
 
 use crate::ManifestError;
 use crate::address::{Address, Reference, dots};
+use crate::budget::Budget;
 use crate::compare::decoded;
-use crate::limits::Budget;
 
 /// A configured origin base and where Hearth serves it. Both end in `/`.
 ///

@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use url::Url;
 
+use crate::Picture;
+use crate::budget::url_size;
 use crate::compare::leads_to;
-use crate::hls::{Variables, has_variable};
 use crate::list::List;
-use crate::manifest::url_size;
 use crate::template::{Counter, Lead, Template};
 use crate::timeline::{Clock, Timeline};
-use crate::{Manifest, ManifestError, Picture};
+use crate::variables::{Variables, has_variable};
 
 /// What a rendition carries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -169,11 +169,6 @@ impl Rendition {
     /// Whether `url` is an init segment, a single-file rendition's file or a low-latency part.
     pub fn owns(&self, url: &Url, ignore: &[String]) -> bool {
         self.contents.owned.find(&self.contents.bases, url, 0, ignore).is_some()
-    }
-
-    /// As [`parse`](crate::parse), for this rendition's `playlist`, which may import variables.
-    pub fn parse_playlist(&self, body: &[u8], url: &Url) -> Result<Manifest, ManifestError> {
-        crate::parse_importing(body, url, &self.contents.exports)
     }
 
     /// Bytes held on the heap. What several renditions share is divided among them.

@@ -1,10 +1,18 @@
 //! Recognises a manifest by its content, since origins label them every which way.
 
-use crate::Format;
-use crate::text::{UTF8_BOM, Utf16};
+use crate::bom::{UTF8_BOM, Utf16};
 
 /// How far to look: room for a licence comment ahead of an MPD's root.
 const WINDOW: usize = 4096;
+
+/// A manifest's language.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Format {
+    /// An HLS playlist, master or media.
+    Hls,
+    /// A DASH MPD.
+    Dash,
+}
 
 /// What the first bytes of a body show.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,6 +7,7 @@
 //! Calls that touch the disk block. Daemons make them off the runtime.
 
 mod buffers;
+mod config;
 mod disk;
 mod hash;
 mod hot;
@@ -18,11 +19,12 @@ pub mod state_file;
 mod store;
 
 pub use buffers::READ_BYTES;
+pub use config::StoreConfig;
 pub use hash::{GroupHashes, SliceId, SliceName};
 pub use hearth_policy::head::{Head, Label, Record};
 pub use purge::{Purge, Scope};
 pub use slice_file::SliceFile;
-pub use store::{Change, Health, Store, StoreConfig, Usage};
+pub use store::{Change, Health, Store, Usage};
 
 /// The version of the cache folder: its layout, slice files and index.
 pub const FORMAT_VERSION: u16 = 1;

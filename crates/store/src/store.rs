@@ -4,7 +4,6 @@ mod reading;
 
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -14,6 +13,7 @@ use hearth_policy::shelf::{Shelf, Worth};
 use hearth_policy::units::Size;
 use parking_lot::Mutex;
 
+use crate::config::StoreConfig;
 use crate::disk::{Folder, distrust_index, is_formatted, size_on_disk};
 use crate::hot::Hot;
 use crate::index::{FileEntry, Index, ObjectEntries};
@@ -31,17 +31,6 @@ const SWEEP_OBJECTS: u64 = 256;
 
 /// How often a failed disk is tried again.
 const RETRY_INTERVAL: Duration = Duration::from_secs(10);
-
-/// Where and how large a store is.
-#[derive(Debug, Clone)]
-pub struct StoreConfig {
-    /// The cache folder.
-    pub root: PathBuf,
-    /// The most that slices may take on disk. With 0 the disk is never touched.
-    pub capacity: u64,
-    /// Memory for the index's pages.
-    pub index_cache: u64,
-}
 
 /// A change in what the store holds.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use url::{Position, Url};
 
 use self::stream::Stream;
-use crate::cli::{Common, INTERRUPTED, print};
+use crate::command::{Common, INTERRUPTED, print};
 use crate::link_rate::{LinkRate, spelled};
 use crate::progress::Progress;
 use crate::rig::{Daemon, LOOPBACK, Launcher, Origin, Resource, interrupted};

@@ -10,7 +10,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 
-use crate::cli::{Common, INTERRUPTED, print};
+use crate::command::{Common, INTERRUPTED, print};
 use crate::report::Report;
 use crate::rig::interrupted;
 use crate::settings::from_sets;

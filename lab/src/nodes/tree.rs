@@ -14,8 +14,8 @@ use super::Findings;
 use super::fleet::{Fleet, fetch, segment};
 use super::wires::{Wire, lay};
 use crate::link_rate::spelled;
+use crate::random::exponential;
 use crate::rig::Client;
-use crate::sim::random::exponential;
 use crate::table::{Table, megabytes};
 
 const ORIGIN: Ipv4Addr = Ipv4Addr::new(127, 0, 200, 1);

@@ -11,7 +11,7 @@ use hearth_policy::units::Rate;
 use super::settings::Settings;
 use crate::input::log::Entry;
 use crate::input::trace::{Object, Trace};
-use crate::sim::random::exponential;
+use crate::random::exponential;
 use crate::sim::replay::Homes;
 
 /// Objects that can be pinned, by rank.

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::cli::{Common, print};
+use crate::command::{Common, print};
 use crate::report::Report;
 use crate::table::Table;
 

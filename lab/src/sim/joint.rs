@@ -11,11 +11,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::findings::Findings;
-use super::random::normal;
 use super::tiers::kbit;
 use super::{in_parallel, within};
 use crate::input::topology::Topology;
 use crate::progress::Progress;
+use crate::random::normal;
 use crate::report::{BarPlot, LinePlot};
 use crate::settings::from_sets;
 use crate::table::{Table, percent};

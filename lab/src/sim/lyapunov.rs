@@ -10,9 +10,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::findings::Findings;
-use super::random::{normal, still_watching};
 use super::{in_parallel, within};
 use crate::progress::Progress;
+use crate::random::{normal, still_watching};
 use crate::report::LinePlot;
 use crate::settings::from_sets;
 use crate::table::{Table, percent};

@@ -6,7 +6,6 @@ pub mod findings;
 mod joint;
 mod lyapunov;
 mod paint;
-pub mod random;
 pub mod replay;
 mod scenario;
 pub mod tiers;
@@ -17,6 +16,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use anyhow::{Result, ensure};
 
 use findings::Output;
+
+#[doc(hidden)]
+pub use crate::compat::random;
 
 /// The arguments of `hearth sim`.
 #[derive(clap::Args)]

@@ -5,6 +5,7 @@ use serde::Serialize;
 
 use super::household::{HouseholdFigures, Trace};
 use super::site::Counters;
+use super::stats::Spread;
 use super::viewer::Viewed;
 use crate::tiers::Tiers;
 
@@ -83,28 +84,4 @@ impl Figures {
             ..Self::default()
         }
     }
-}
-
-/// A distribution in three numbers, which are missing if there were no samples.
-#[derive(Clone, Copy, Debug, Default, Serialize)]
-pub struct Spread {
-    pub mean: Option<f64>,
-    pub median: Option<f64>,
-    pub p95: Option<f64>,
-}
-
-impl Spread {
-    /// Percentiles are by nearest rank.
-    pub fn of(mut samples: Vec<f64>) -> Self {
-        samples.sort_by(f64::total_cmp);
-        let rank = |percent: usize| {
-            samples.get((samples.len() * percent).div_ceil(100).checked_sub(1)?).copied()
-        };
-        Self { mean: mean(&samples), median: rank(50), p95: rank(95) }
-    }
-}
-
-/// The arithmetic mean, if there are samples.
-pub fn mean(samples: &[f64]) -> Option<f64> {
-    (!samples.is_empty()).then(|| samples.iter().sum::<f64>() / samples.len() as f64)
 }

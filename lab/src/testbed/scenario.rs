@@ -9,7 +9,6 @@ use hearth_policy::units::{Rate, Span};
 use serde::{Deserialize, Serialize};
 use toml::Table;
 
-use super::targets::Target;
 use crate::link_rate::LinkRate;
 use crate::settings::nearest;
 
@@ -49,6 +48,21 @@ pub struct Scenario {
     /// Every variant runs once for each.
     pub thetas: Vec<Theta>,
     pub targets: Vec<Target>,
+}
+
+/// A bound on one figure.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Target {
+    pub figure: String,
+    /// Every variant if left out.
+    pub variant: Option<String>,
+    /// The figure is divided by this variant's.
+    pub over: Option<String>,
+    /// This variant's figure is subtracted.
+    pub minus: Option<String>,
+    pub at_least: Option<f64>,
+    pub at_most: Option<f64>,
 }
 
 /// What connects the homes.

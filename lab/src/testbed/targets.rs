@@ -1,26 +1,11 @@
 //! What a scenario expects of its figures, and whether they came out so.
 
 use anyhow::{Result, ensure};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use serde_json::Value;
 
 use super::figures::{Figures, Outcome};
-use super::scenario::not_among;
-
-/// A bound on one figure.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Target {
-    figure: String,
-    /// Every variant if left out.
-    variant: Option<String>,
-    /// The figure is divided by this variant's.
-    over: Option<String>,
-    /// This variant's figure is subtracted.
-    minus: Option<String>,
-    at_least: Option<f64>,
-    at_most: Option<f64>,
-}
+use super::scenario::{Target, not_among};
 
 /// One target held against one run.
 #[derive(Clone, Debug, Serialize)]

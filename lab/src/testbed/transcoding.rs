@@ -14,7 +14,7 @@ use serde_json::json;
 
 use self::catalogue::{Catalogue, RUNGS};
 use super::scenario::not_among;
-use crate::cli::{INTERRUPTED, print};
+use crate::command::{INTERRUPTED, print};
 use crate::progress::Progress;
 use crate::report::Report;
 use crate::rig::{Daemon, LOOPBACK, Launcher, Origin, Status, interrupted};

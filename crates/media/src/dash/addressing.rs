@@ -9,7 +9,7 @@ use url::Url;
 use super::periods::Period;
 use super::xml::Element;
 use crate::ManifestError;
-use crate::limits::Budget;
+use crate::budget::Budget;
 use crate::list::List;
 use crate::rendition::{Contents, Names};
 use crate::template::{Lead, Template};

@@ -9,8 +9,8 @@ use super::addressing::{Addressing, Context};
 use super::periods::{Period, periods};
 use super::references::{Anchor, references};
 use super::xml::{Element, Tree};
-use crate::limits::Budget;
-use crate::manifest::{Secrets, url_size};
+use crate::budget::{Budget, url_size};
+use crate::manifest::Secrets;
 use crate::text::Source;
 use crate::{Format, Limit, Manifest, ManifestError, Picture, Rendition, Track};
 

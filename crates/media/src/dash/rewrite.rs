@@ -6,7 +6,7 @@ use quick_xml::escape::escape;
 
 use super::references::{Anchor, is_level, references};
 use super::xml::{Element, Tree, Value};
-use crate::limits::Budget;
+use crate::budget::Budget;
 use crate::relocate::{Alternatives, Relocator};
 use crate::splice::{Splicer, edit};
 use crate::text::Source;

@@ -3,8 +3,6 @@
 mod parse;
 mod rewrite;
 mod syntax;
-mod variables;
 
 pub(crate) use parse::parse;
 pub(crate) use rewrite::rewrite;
-pub(crate) use variables::{Variables, has_variable};

@@ -8,15 +8,15 @@ use std::sync::Arc;
 use url::Url;
 
 use super::syntax::{Line, attribute, lines};
-use super::variables::{Variables, uses};
 use crate::address::Reference;
-use crate::limits::Budget;
+use crate::budget::{Budget, url_size};
 use crate::list::List;
-use crate::manifest::{Secrets, url_size};
+use crate::manifest::Secrets;
 use crate::rendition::{Contents, Names};
 use crate::splice::unescape;
 use crate::text::{Source, nanoseconds};
 use crate::timeline::Timeline;
+use crate::variables::{Variables, uses};
 use crate::{Format, Limit, Manifest, ManifestError, Picture, Rendition, Track};
 
 pub(crate) fn parse(

@@ -3,12 +3,12 @@
 use std::collections::BTreeMap;
 
 use super::syntax::{Line, attribute, lines};
-use super::variables::{Variables, leading_variable, uses};
 use crate::ManifestError;
 use crate::address::Reference;
 use crate::relocate::Relocator;
 use crate::splice::{Splicer, edit, unescape};
 use crate::text::Source;
+use crate::variables::{Variables, leading_variable, uses};
 
 pub(crate) fn rewrite(
     bytes: &[u8],

@@ -1,6 +1,7 @@
 //! A media segment taken apart.
 
-use super::h264::{self, ParameterSets, Unit};
+use super::frame::Frame;
+use super::h264::{self, ParameterSets};
 use super::{Init, Unfit, fmp4, require, ts};
 
 /// This much of a segment nearly always holds its first timestamp and parameter sets.
@@ -9,29 +10,10 @@ pub const OPENING_BYTES: usize = 8 * ts::PACKET;
 /// A minute at 60 a second.
 const MOST_FRAMES: usize = 3600;
 
-/// One picture. Times are in the clip's ticks.
-#[derive(Clone, Debug)]
-pub(super) struct Frame {
-    pub decoded: i64,
-    pub shown: i64,
-    pub units: Vec<Unit>,
-}
-
 /// All of a segment but its pictures.
 pub(super) enum Wrapping {
     Ts(ts::Wrapping),
     Mp4(fmp4::Wrapping),
-}
-
-/// What the first bytes of a segment tell.
-#[derive(Default)]
-pub(super) struct Opening {
-    pub decoded: Option<i64>,
-    pub frames: Option<usize>,
-    /// The parameter sets that are there in full.
-    pub sets: Vec<Unit>,
-    /// The continuity counter of the first video packet.
-    pub counter: Option<u8>,
 }
 
 /// A segment of H.264 that begins with a keyframe.

@@ -7,6 +7,7 @@
 
 mod clip;
 mod fmp4;
+mod frame;
 mod h264;
 mod mould;
 mod recipe;

@@ -1,6 +1,7 @@
 //! What the segments of a rung have in common, and the casting of new ones.
 
-use super::clip::{Frame, Wrapping};
+use super::clip::Wrapping;
+use super::frame::Frame;
 use super::h264::{self, ParameterSets};
 use super::{Clip, Init, Unfit, require, ts};
 use crate::{Codec, Picture};

@@ -1,6 +1,6 @@
 //! MPEG-TS (ITU-T H.222.0): the video is taken out, and new video is put back in its places.
 
-use super::clip::{Frame, Opening};
+use super::frame::{Frame, Opening};
 use super::{Unfit, h264, require};
 
 pub(super) const PACKET: usize = 188;

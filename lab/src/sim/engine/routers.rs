@@ -11,7 +11,7 @@ use hearth_policy::{Eviction, spread};
 use hearth_tracker::Tracker;
 
 use super::{Home, Network, Viewing, moment};
-use crate::sim::random::exponential;
+use crate::random::exponential;
 
 /// Routers are on and off for exponential times with these means, in seconds. They keep their disks.
 #[derive(Debug, Clone, Copy)]

@@ -13,8 +13,8 @@ use hearth_tracker::Rules;
 use serde::{Deserialize, Serialize};
 
 use crate::progress::Progress;
+use crate::random::{exponential, normal, still_watching};
 use crate::sim::engine::{Churn, Engine, Home, Network, Outcome, Viewing};
-use crate::sim::random::{exponential, normal, still_watching};
 use crate::sim::within;
 
 /// Requests drawn at a time, which keeps the popularity table in the processor's cache.

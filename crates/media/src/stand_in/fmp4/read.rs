@@ -2,7 +2,7 @@
 
 use super::{DURATION, FLAGS, Init, OFFSET, SIZE, Sample, Wrapping};
 use crate::mp4::{Fields, atoms, child, children};
-use crate::stand_in::clip::{Frame, Opening};
+use crate::stand_in::frame::{Frame, Opening};
 use crate::stand_in::h264::Unit;
 use crate::stand_in::{Unfit, require};
 

@@ -1,7 +1,7 @@
 //! Writes a media segment of one fragment.
 
 use super::{DURATION, FLAGS, Init, OFFSET, SIZE, Sample, Wrapping};
-use crate::stand_in::clip::Frame;
+use crate::stand_in::frame::Frame;
 
 /// The flags of a sample that depends on no other, and of one that does.
 const KEYFRAME: u32 = 0x0200_0000;

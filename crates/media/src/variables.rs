@@ -1,4 +1,4 @@
-//! The variables of `EXT-X-DEFINE`.
+//! The variables of HLS's `EXT-X-DEFINE`.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
@@ -11,12 +11,12 @@ use crate::{Limit, ManifestError};
 pub(crate) struct Variables(BTreeMap<String, String>);
 
 impl Variables {
-    pub(super) fn define(&mut self, name: &str, value: &str) -> Result<(), ManifestError> {
+    pub(crate) fn define(&mut self, name: &str, value: &str) -> Result<(), ManifestError> {
         self.0.insert(name.into(), value.into());
         Limit::Variables.check(self.0.len())
     }
 
-    pub(super) fn get(&self, name: &str) -> Option<&str> {
+    pub(crate) fn get(&self, name: &str) -> Option<&str> {
         self.0.get(name).map(String::as_str)
     }
 
@@ -35,14 +35,14 @@ impl Escapes for Variables {
 }
 
 /// The name in the `{$name}` with which `text` starts.
-pub(super) fn leading_variable(text: &[u8]) -> Option<&str> {
+pub(crate) fn leading_variable(text: &[u8]) -> Option<&str> {
     let rest = text.strip_prefix(b"{$")?;
     let end = rest.iter().position(|b| !b.is_ascii_alphanumeric() && !b"-_".contains(b))?;
     str::from_utf8(&rest[..end]).ok().filter(|_| rest[end] == b'}')
 }
 
 /// The offset and name of each variable that `text` refers to.
-pub(super) fn uses(text: &str) -> impl Iterator<Item = (usize, &str)> {
+pub(crate) fn uses(text: &str) -> impl Iterator<Item = (usize, &str)> {
     text.match_indices("{$")
         .filter_map(|(at, _)| Some((at, leading_variable(&text.as_bytes()[at..])?)))
 }
