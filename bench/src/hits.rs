@@ -50,7 +50,7 @@ pub async fn beyond_memory(stage: &Stage) -> Result<Vec<Figure>> {
     Ok(figures)
 }
 
-/// Fills the caches, then loads them in turn, round after round, and returns each one's medians.
+/// Measures the servers, adds their figures, and returns their medians.
 async fn compare(
     stage: &Stage,
     servers: &[Server; 3],
@@ -58,12 +58,7 @@ async fn compare(
     label: &str,
     figures: &mut Vec<Figure>,
 ) -> Result<[Run; 3]> {
-    for server in servers {
-        // The second time checks the bytes of hits.
-        segments.play_all(&server.root).await?;
-        segments.play_all(&server.root).await?;
-    }
-    let medians = in_turn(stage, servers.each_ref().map(|server| (server, segments)))?;
+    let medians = in_turn(stage, servers.each_ref().map(|server| (server, segments))).await?;
     for (Server { name, .. }, run) in servers.iter().zip(medians) {
         figures.extend([
             Figure::new(format!("{label}, {name}: rate"), run.per_second, "requests/s"),
@@ -74,7 +69,16 @@ async fn compare(
     Ok(medians)
 }
 
-fn in_turn<const N: usize>(stage: &Stage, loads: [(&Server, Segments); N]) -> Result<[Run; N]> {
+/// Fills the caches, then loads them in turn, round after round, and returns each one's medians.
+async fn in_turn<const N: usize>(
+    stage: &Stage,
+    loads: [(&Server, Segments); N],
+) -> Result<[Run; N]> {
+    for (server, segments) in loads {
+        // The second time checks the bytes of hits.
+        segments.play_all(&server.root).await?;
+        segments.play_all(&server.root).await?;
+    }
     stage.settle()?;
     let mut runs = [const { Vec::new() }; N];
     for round in 0..=stage.rounds {
@@ -104,13 +108,10 @@ pub async fn many_objects(stage: &Stage) -> Result<Vec<Figure>> {
     let filled = async |count| {
         let (isp, segments) = (stage.isp()?, Segments { size: 1 << 10, count });
         segments.store_in(&isp)?;
-        let server = Server::hearth(isp).await?;
-        segments.play_all(&server.root).await?;
-        segments.play_all(&server.root).await?;
-        anyhow::Ok((server, segments))
+        anyhow::Ok((Server::hearth(isp).await?, segments))
     };
     let (few, many) = (filled(10_000).await?, filled(100_000).await?);
-    let [few, many] = in_turn(stage, [(&few.0, few.1), (&many.0, many.1)])?;
+    let [few, many] = in_turn(stage, [(&few.0, few.1), (&many.0, many.1)]).await?;
     Ok(vec![
         Figure::new("a hit among 10,000 objects", few.cost_micros, "µs"),
         Figure::new("a hit among 100,000 objects", many.cost_micros, "µs"),

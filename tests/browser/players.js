@@ -27,6 +27,7 @@ async function hlsJs(video, url, adaptive, report) {
   return {
     choose: (rendition) => (hls.currentLevel = rendition),
     loadNext: (rendition) => (hls.loadLevel = rendition),
+    hasEnded: () => video.ended,
   };
 }
 
@@ -44,6 +45,9 @@ async function dashJs(video, url, adaptive, report) {
   player.on(MediaPlayer.events.FRAGMENT_LOADING_COMPLETED, ({ request, error }) => {
     if (!error && request.mediaType === "video") report.loaded(Math.round(request.startTime) || 0);
   });
+  // It pauses at the manifest's end, so the element itself may never say `ended`.
+  let ended = false;
+  player.on(MediaPlayer.events.PLAYBACK_ENDED, ({ isLast }) => (ended ||= isLast));
   player.initialize(video, null, true);
   // Its default is a time server on the Internet.
   player.clearDefaultUTCTimingSources();
@@ -51,6 +55,7 @@ async function dashJs(video, url, adaptive, report) {
   return {
     choose: (rendition) => player.setRepresentationForTypeByIndex("video", rendition, true),
     loadNext: (rendition) => player.setRepresentationForTypeByIndex("video", rendition, false),
+    hasEnded: () => ended,
   };
 }
 

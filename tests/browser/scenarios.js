@@ -88,8 +88,7 @@ const scenarios = {
       note(segment);
     };
     await watch(1);
-    // dash.js may pause at the manifest's end, a moment before the element would say `ended`.
-    await until("ending", () => video.ended || video.currentTime > video.duration - 0.1);
+    await until("ending", player.hasEnded);
     const { buffered } = video;
     report.buffered = Array.from(buffered, (_, at) => [buffered.start(at), buffered.end(at)]);
     report.corrupted = video.getVideoPlaybackQuality().corruptedVideoFrames;

@@ -4,6 +4,7 @@
 
 mod answer;
 mod ffmpeg;
+pub mod film;
 mod fixture;
 mod script;
 mod site;

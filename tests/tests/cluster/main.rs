@@ -1,9 +1,5 @@
 //! More than one ISP node: failover, sites on Redis, and trees.
 
-#[allow(dead_code, reason = "only one film is needed here")]
-#[path = "../transcoding/film.rs"]
-mod film;
-
 mod config;
 mod failover;
 mod faults;

@@ -1,5 +1,6 @@
 //! Parents, and the plans that nodes follow.
 
+use hearth_tests::film::{Film, Format};
 use std::time::{Duration, SystemTime};
 
 use serde_json::json;
@@ -59,7 +60,7 @@ async fn misses_climb_the_tree_and_go_round_a_parent_that_is_down() {
 
 #[tokio::test]
 async fn only_the_node_nearest_the_origin_transcodes() {
-    let film = film::Film::new(film::Format::Ts);
+    let film = Film::new(Format::Ts);
     let folder = film.folder.clone();
     let origin = Origin::start(move |request| {
         let path = request.uri.path();

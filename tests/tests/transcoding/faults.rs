@@ -5,10 +5,10 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
 use futures::future::join_all;
+use hearth_tests::film::{Film, Format, LOW, SEGMENTS};
 use hearth_tests::{Answer, Site, count, eventually};
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::film::{Film, Format, LOW, SEGMENTS};
 use crate::stage::{Stage, is_derived, is_low};
 
 /// The processes whose parent is the node, zombies included.

@@ -3,7 +3,6 @@
 #[path = "../players/browser.rs"]
 mod browser;
 mod faults;
-mod film;
 mod playing;
 mod refusals;
 mod stage;

@@ -2,10 +2,10 @@
 
 use std::path::Path;
 
+use hearth_tests::film::{FRAME_RATE, Film, Format, LOW, PICTURES, SEGMENTS, TOP, run};
 use hearth_tests::{Answer, count};
 
 use crate::browser::play;
-use crate::film::{FRAME_RATE, Film, Format, LOW, PICTURES, SEGMENTS, TOP, run};
 use crate::stage::{Stage, is_derived, is_low};
 
 /// Odd segments from 3 on will be derived, and the node has the origin's of the rest.

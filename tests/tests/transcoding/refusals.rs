@@ -1,8 +1,8 @@
 //! Where no safe stand-in can be made, the origin serves and the reason is counted.
 
+use hearth_tests::film::{Film, Format, LOW, TOP};
 use hearth_tests::{Answer, get, get_with};
 
-use crate::film::{Film, Format, LOW, TOP};
 use crate::stage::{Stage, is_derived, is_low};
 
 const TOP_ONLY: &str = "transcoding.strategy = 'top-only'";

@@ -2,9 +2,8 @@
 
 use std::sync::{Arc, RwLock};
 
+use hearth_tests::film::{Film, LOW, TOP};
 use hearth_tests::{Answer, Asked, Reply, ScriptedOrigin, Signal, Site, count, eventually, get};
-
-use crate::film::{Film, LOW, TOP};
 
 /// Work is free, and no job is too slow for a busy machine.
 const CONFIG: &str = "startup = '30s'\norigins.demo.transcode = true\n\

@@ -1,8 +1,8 @@
 //! What each strategy keeps, derives and reports.
 
+use hearth_tests::film::{Film, Format, LOW, SEGMENTS, TOP};
 use hearth_tests::{Answer, count, eventually, get, get_with};
 
-use crate::film::{Film, Format, LOW, SEGMENTS, TOP};
 use crate::stage::{Stage, is_derived};
 
 /// Whether the node can serve it with neither the origin nor ffmpeg.
@@ -76,7 +76,8 @@ async fn paint_divides_a_small_cache_by_popularity_and_price() {
     // Room for about six top segments, or four and a half in both rungs.
     let config = "cache_size = '450KiB'\ntranscoding.slot = '200ms'";
     let mut stage = Stage::studied(Film::new(Format::Dash), config, 1).await;
-    for index in (0..SEGMENTS).rev() {
+    // The most popular first, so that every plan has them on top, whenever its slot ends.
+    for index in 0..SEGMENTS {
         for _ in 0..1 + 12 / (index + 1) {
             stage.cache_top([index]).await;
         }
@@ -85,21 +86,20 @@ async fn paint_divides_a_small_cache_by_popularity_and_price() {
     let planned = async |stage: &Stage| {
         (stage.count("plan.all_rungs").await, stage.count("plan.top_only").await)
     };
-    // While work is free, a lower rung is never worth its room.
-    eventually("it keeps top rungs only", async || matches!(planned(&stage).await, (0, 4..=7)))
+    let predicted = async || stage.status().await["plan"]["predicted"].clone();
+    // Until a plan has seen more than fits, it expects no miss and keeps whatever comes.
+    eventually("the plan has to choose", async || predicted().await["paint"].as_f64() > Some(0.0))
         .await;
-    let predicted = &stage.status().await["plan"]["predicted"];
-    assert!(predicted["paint"].as_f64() < predicted["all_rates"].as_f64(), "{predicted}");
+    // While work is free, a lower rung is never worth its room.
+    assert!(matches!(planned(&stage).await, (0, 4..=7)));
+    let costs = predicted().await;
+    assert!(costs["paint"].as_f64() < costs["all_rates"].as_f64(), "{costs}");
 
     // A scan of unpopular segments does not push the popular ones out, as it would under LRU.
-    // The plan seen above may be older than the last requests, so the first scan can still do so.
-    eventually("the popular ones outlast a scan", async || {
-        stage.cache_top([0, 1].repeat(3)).await;
-        stage.cache_top(SEGMENTS - 5..SEGMENTS).await;
-        stage.cache_top(SEGMENTS - 5..SEGMENTS).await;
-        is_cached(&stage, TOP, 0).await && is_cached(&stage, TOP, 1).await
-    })
-    .await;
+    stage.cache_top([0, 1]).await;
+    stage.cache_top(SEGMENTS - 5..SEGMENTS).await;
+    stage.cache_top(SEGMENTS - 5..SEGMENTS).await;
+    assert!(is_cached(&stage, TOP, 0).await && is_cached(&stage, TOP, 1).await);
 
     stage.reload("cpu_price", 1000).await;
     for _ in 0..200 {

@@ -1,9 +1,9 @@
 //! A stand-in is a version of its own: shared, revalidated and purged, and never mixed with another.
 
+use hearth_tests::film::{Film, Format};
 use hearth_tests::{Answer, Client, count, eventually, get, get_with};
 use http::Request;
 
-use crate::film::{Film, Format};
 use crate::stage::{Stage, is_derived, is_low};
 
 const DROPPING: &str = "transcoding = { strategy = 'top-only', slot = '200ms' }";
@@ -130,7 +130,7 @@ async fn a_purge_takes_what_was_derived_with_it() {
         "/1/1.ts" => answer.header("vary", "user-agent"),
         _ => answer,
     });
-    stage.cache_top(0..3).await;
+    stage.cache_top(0..4).await;
     stage.study(0).await;
     let is_cached = async |path| {
         get_with(&stage.site.isp_url(path), &[("cache-control", "only-if-cached")]).await.status
@@ -140,9 +140,14 @@ async fn a_purge_takes_what_was_derived_with_it() {
         let request = Request::post(stage.site.isp.admin_url("/purge")).body(order.into());
         Client::default().send(request.unwrap()).await.unwrap().success().unwrap();
     };
-    assert!(is_derived(&stage.low(1).await) && is_derived(&stage.low(2).await));
+    for index in 1..4 {
+        assert!(is_derived(&stage.low(index).await));
+    }
+    // The first source has `Vary`, and the second has none.
     purge(r#"{"url": "/v/demo/1/1.ts"}"#).await;
     assert!(!is_cached("/0/1.ts").await && is_cached("/0/2.ts").await);
+    purge(r#"{"url": "/v/demo/1/2.ts"}"#).await;
+    assert!(!is_cached("/0/2.ts").await && is_cached("/0/3.ts").await);
     purge(r#"{"title": "/v/demo/master.m3u8"}"#).await;
-    assert!(!is_cached("/0/2.ts").await);
+    assert!(!is_cached("/0/3.ts").await);
 }

@@ -4,6 +4,8 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use crate::site::profile_folder;
+
 /// The segments of a film, of one second each.
 pub const SEGMENTS: usize = 12;
 pub const FRAME_RATE: usize = 25;
@@ -63,7 +65,7 @@ impl Film {
         };
         let arguments =
             format!("-nostdin -v error -f lavfi -i {PICTURES} {LADDER} -t {seconds} {output}");
-        let films = Path::new(env!("CARGO_TARGET_TMPDIR")).join("films");
+        let films = profile_folder().join("films");
         let folder = films.join(&blake3::hash(arguments.as_bytes()).to_hex()[..12]);
         fs::create_dir_all(&films).unwrap();
         let lock = fs::File::create(folder.with_extension("lock")).unwrap();
