@@ -44,7 +44,7 @@ const PLAYER_CONNECTIONS: usize = 128;
 const FIRST_CONTACT: Duration = Duration::from_millis(1500);
 
 /// procd kills 5 s after SIGTERM.
-const DRAIN_PATIENCE: Duration = Duration::from_secs(3);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// Runs the agent until it is told to stop.
 pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
@@ -98,7 +98,7 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
     while signals.next().await == Order::Reload {
         tracing::info!("SIGHUP changes nothing; restart the agent to apply a new configuration");
     }
-    tasks.drain(DRAIN_PATIENCE).await;
+    tasks.drain(DRAIN_TIMEOUT).await;
     uploads.quota.save_exactly().await;
     cache.save().await;
     Ok(())

@@ -33,7 +33,7 @@ const HANDSHAKES_EACH: usize = 16;
 const IDLE: Duration = Duration::from_secs(30);
 
 /// How long to wait for a link, whoever dials.
-const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 struct Entry {
     /// Each transfer holds a clone, which shows that the link is in use.
@@ -173,7 +173,7 @@ impl Neighbours {
                     {}
                 }
             };
-            let _ = timeout(CONNECT_PATIENCE, attempt).await;
+            let _ = timeout(CONNECT_TIMEOUT, attempt).await;
             neighbours.connecting.lock().remove(&peer);
             neighbours.changed.send_replace(());
         });
@@ -199,13 +199,13 @@ impl Neighbours {
                 (self.clone(), nodes.clone(), (handshake, count.clone()));
             tokio::spawn(async move {
                 let Ok(Ok((link, incoming))) =
-                    timeout(CONNECT_PATIENCE, neighbours.endpoint.accept(socket, Kind::Neighbours))
+                    timeout(CONNECT_TIMEOUT, neighbours.endpoint.accept(socket, Kind::Neighbours))
                         .await
                 else {
                     return;
                 };
                 if nodes.is_node(link.peer) {
-                    let _ = timeout(CONNECT_PATIENCE, link.closed()).await;
+                    let _ = timeout(CONNECT_TIMEOUT, link.closed()).await;
                 } else if inside {
                     neighbours.keep(link, incoming);
                 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use hearth_overlay::message::{ToAgent, ToTracker};
 use hearth_policy::Eviction;
-use hearth_policy::shelf::{Shelf, Worth};
+use hearth_policy::eviction::{EvictionIndex, Worth};
 use hearth_policy::spread::worth;
 use hearth_store::{SliceId, Store};
 use hearth_web::cache::Cache;
@@ -37,12 +37,13 @@ pub(crate) async fn keep_rating(
         let rule = own_rule.or(settings.get().map(|settings| settings.eviction));
         if rule != Some(Eviction::Spread) {
             if std::mem::take(&mut rated) {
-                let held: Vec<_> = store.with_shelf(|shelf| shelf.in_eviction_order().collect());
+                let held: Vec<_> =
+                    store.with_eviction_index(|index| index.in_eviction_order().collect());
                 held.into_iter().for_each(|(id, _)| store.rate(id, Worth::UNRATED));
             }
             continue;
         }
-        let mut slices = store.with_shelf(|shelf| sample(shelf, &mut rotation));
+        let mut slices = store.with_eviction_index(|index| sample(index, &mut rotation));
         slices.retain(|id| !cache.awaits_its_player(*id));
         if !slices.is_empty() {
             rated |= rate(&tracker, store.clone(), slices).await.is_some();
@@ -51,15 +52,15 @@ pub(crate) async fn keep_rating(
     }
 }
 
-fn sample(shelf: &Shelf<SliceId>, rotation: &mut usize) -> Vec<SliceId> {
-    if shelf.used() <= shelf.capacity() / 2 {
+fn sample(index: &EvictionIndex<SliceId>, rotation: &mut usize) -> Vec<SliceId> {
+    if index.used() <= index.capacity() / 2 {
         return Vec::new();
     }
     let ends =
-        shelf.in_eviction_order().take(SAMPLE).chain(shelf.in_eviction_order().rev().take(SAMPLE));
-    let in_turn = (*rotation..*rotation + SAMPLE).filter_map(|at| shelf.key_at(at % shelf.len()));
+        index.in_eviction_order().take(SAMPLE).chain(index.in_eviction_order().rev().take(SAMPLE));
+    let in_turn = (*rotation..*rotation + SAMPLE).filter_map(|at| index.key_at(at % index.len()));
     let mut slices: Vec<_> = ends.map(|(id, _)| id).chain(in_turn).collect();
-    *rotation = (*rotation + SAMPLE) % shelf.len();
+    *rotation = (*rotation + SAMPLE) % index.len();
     slices.sort_unstable();
     slices.dedup();
     slices

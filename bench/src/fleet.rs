@@ -23,7 +23,7 @@ use tokio::time::{interval, sleep, timeout};
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// What the agent of each number holds.
 pub type Holdings = Arc<dyn Fn(u32) -> Vec<SliceId> + Send + Sync>;
@@ -94,7 +94,7 @@ impl Fleet {
             }
             Ok(())
         };
-        timeout(PATIENCE, joined).await.with_context(|| {
+        timeout(JOIN_TIMEOUT, joined).await.with_context(|| {
             format!("only {} of {} agents joined", self.sessions_begun() - earlier, self.count())
         })?
     }

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use hearth_media::stand_in::{Clip, Init, Mould, OPENING_BYTES};
+use hearth_media::derived::{Clip, Init, OPENING_BYTES, RenditionTemplate};
 use hearth_media::{Manifest, Mount, Picture, parse, rewrite, rewrite_redirected, sniff};
 use url::Url;
 
@@ -48,7 +48,7 @@ fn walk(manifest: &Manifest, url: &Url) {
     }
 }
 
-/// MPEG-TS, or MP4 with its init segment. It is taken apart, and made to stand in for itself.
+/// MPEG-TS, or MP4 with its init segment. It is taken apart, and derived from itself.
 pub fn video(file: &[u8]) {
     hearth_media::mp4::duration(file);
     let first_fragment = file.windows(8).position(|header| header.ends_with(b"moof"));
@@ -56,14 +56,17 @@ pub fn video(file: &[u8]) {
     let init = Init::read(init).ok();
     let Ok(clip) = Clip::read(segment, init.as_ref()) else { return };
     let picture = Picture { size: Some((32, 32)), ..Picture::default() };
-    let from_init = init.and_then(|init| Mould::from_init(&clip, &init).ok());
-    let others = [Mould::from_sample(&clip, &clip), Mould::from_manifest(&clip, picture)];
-    for mould in others.into_iter().flatten().chain(from_init) {
+    let from_init = init.and_then(|init| RenditionTemplate::from_init(&clip, &init).ok());
+    let others = [
+        RenditionTemplate::from_sample(&clip, &clip),
+        RenditionTemplate::from_manifest(&clip, picture),
+    ];
+    for template in others.into_iter().flatten().chain(from_init) {
         let opening = &segment[..segment.len().min(OPENING_BYTES)];
-        let fit = mould.fit(&clip, opening, segment.len() as u64).unwrap_or_default();
-        let _ = mould.recipe(&clip, 40_000);
-        if let Ok(stand_in) = mould.cast(&clip, &clip.video(), fit) {
-            let again = Clip::read(&stand_in, mould.init()).unwrap();
+        let fit = template.fit(&clip, opening, segment.len() as u64).unwrap_or_default();
+        let _ = template.recipe(&clip, 40_000);
+        if let Ok(derived) = template.mux(&clip, &clip.video(), fit) {
+            let again = Clip::read(&derived, template.init()).unwrap();
             assert_eq!(again.frame_count(), clip.frame_count());
         }
     }

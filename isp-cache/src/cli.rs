@@ -16,7 +16,7 @@ use crate::config::Config;
 use crate::manual;
 
 /// The node answers once it has been through its whole cache.
-const PURGE_PATIENCE: Duration = Duration::from_secs(600);
+const PURGE_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// The Hearth tracker and cache: tells routers who has what, and sends what they cannot.
 #[derive(Debug, Parser)]
@@ -123,7 +123,7 @@ async fn purge(
     }
     let request = request.body(serde_json::to_vec(&order)?.into())?;
     let answer =
-        control::ask(config.file.admin.0, request, PURGE_PATIENCE).await.context("cannot purge")?;
+        control::ask(config.file.admin.0, request, PURGE_TIMEOUT).await.context("cannot purge")?;
     let Purged { removed, agents } =
         serde_json::from_slice(&answer).context("that is no ISP node's answer")?;
     let plural = |count| if count == 1 { "" } else { "s" };

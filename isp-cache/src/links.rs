@@ -26,7 +26,7 @@ const HANDSHAKES: usize = 512;
 const HANDSHAKES_AN_ADDRESS: usize = 32;
 
 /// How long a connection may take to say anything and get its turn. An agent gives up after 8 s.
-const TURN_PATIENCE: Duration = Duration::from_secs(5);
+const TURN_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Links from one address: more than carrier NAT puts behind one.
 const LINKS_AN_ADDRESS: usize = 256;
@@ -38,12 +38,12 @@ const EXCHANGES: usize = 16_384;
 const REFUSALS: usize = 8;
 
 /// A link with no session or transfer for this long is closed.
-const SESSION_PATIENCE: Duration = Duration::from_secs(10);
+const SESSION_TIMEOUT: Duration = Duration::from_secs(10);
 
 const FULL: &str = "the ISP node has `max_agents` already";
 
 /// How long a refused router has to read why.
-const REFUSAL_PATIENCE: Duration = Duration::from_secs(3);
+const REFUSAL_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// What all the overlay's ports share.
 struct OverlayPort {
@@ -96,7 +96,7 @@ impl LinkPermit {
             let own = self.turns.as_ref()?.acquire().await.ok()?;
             Some((own, self.port.handshakes.acquire().await.ok()?))
         };
-        let _turn = timeout(TURN_PATIENCE, turn).await.ok()??;
+        let _turn = timeout(TURN_TIMEOUT, turn).await.ok()??;
         self.port.endpoint.accept(socket, Kind::Isp).await.ok()
     }
 }
@@ -153,7 +153,7 @@ pub(crate) fn accept_agents(
                         tokio::spawn(async move {
                             tracing::debug!(%address, reason, "refused an agent");
                             let told = refuse(&endpoint, socket, reason);
-                            let _ = timeout(REFUSAL_PATIENCE, told).await;
+                            let _ = timeout(REFUSAL_TIMEOUT, told).await;
                             drop(slot);
                         });
                     }
@@ -181,7 +181,7 @@ async fn serve_link(permit: LinkPermit, socket: TcpStream) {
     let Some((link, mut incoming)) = Box::pin(permit.handshake(socket)).await else { return };
     let (port, in_session) = (&permit.port, Arc::new(AtomicBool::new(false)));
     loop {
-        match timeout(SESSION_PATIENCE, incoming.next()).await {
+        match timeout(SESSION_TIMEOUT, incoming.next()).await {
             Ok(Some(offered)) => drop(tokio::spawn(serve_stream(
                 port.clone(),
                 permit.client,
@@ -216,7 +216,7 @@ async fn serve_stream(
             if port.tracker.has_room_for(&link) {
                 port.tracker.serve(&link, stream).await;
             } else {
-                let _ = timeout(REFUSAL_PATIENCE, refuse_session(&link, stream, FULL)).await;
+                let _ = timeout(REFUSAL_TIMEOUT, refuse_session(&link, stream, FULL)).await;
             }
             in_session.store(false, Relaxed);
         }

@@ -40,7 +40,7 @@ const PLAYER_CONNECTIONS: usize = 16_384;
 const ADMIN_CONNECTIONS: usize = 64;
 
 /// How long SIGTERM waits for transfers; below systemd's default of 90 s.
-const DRAIN_PATIENCE: Duration = Duration::from_secs(30);
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// After a start, ids of evicted slices are kept this long unclaimed, while the agents reconnect.
 const RECONNECT_GRACE: Duration = Duration::from_secs(600);
@@ -143,7 +143,7 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
     }
     tracing::info!("draining");
     sessions.lock().tell_all(&ToAgent::Refused { reason: "the ISP node is stopping".into() });
-    tasks.drain(DRAIN_PATIENCE).await;
+    tasks.drain(DRAIN_TIMEOUT).await;
     cache.save().await;
     Ok(())
 }

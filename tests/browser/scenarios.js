@@ -2,7 +2,7 @@
 
 import { attach } from "./players.js";
 
-const PATIENCE_MS = 40_000;
+const TIMEOUT_MS = 40_000;
 
 const query = new URLSearchParams(location.search);
 const video = document.querySelector("video");
@@ -29,7 +29,7 @@ video.addEventListener("waiting", () => {
 });
 
 async function until(what, condition) {
-  const deadline = performance.now() + PATIENCE_MS;
+  const deadline = performance.now() + TIMEOUT_MS;
   while (!condition()) {
     if (video.error) throw new Error(video.error.message);
     if (performance.now() > deadline) throw new Error(`${what}: stuck at ${video.currentTime} s`);

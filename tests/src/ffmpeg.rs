@@ -4,7 +4,7 @@ use std::process::Stdio;
 use std::time::Duration;
 
 /// Far beyond any healthy run, so that a stall fails the test and does not hang it.
-const PATIENCE: Duration = Duration::from_secs(120);
+const PLAY_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The MD5 of every decoded frame of the first video stream at a URL or path.
 pub async fn frames(input: &str) -> Vec<String> {
@@ -17,7 +17,7 @@ pub async fn frames_with(before: &[&str], input: &str, after: &[&str]) -> Vec<St
     command.args(["-nostdin", "-v", "error", "-threads", "1"]).args(before).args(["-i", input]);
     command.args(after).args(["-vsync", "passthrough", "-f", "framemd5", "-"]);
     command.env_remove("http_proxy").stdin(Stdio::null()).kill_on_drop(true);
-    let output = tokio::time::timeout(PATIENCE, command.output()).await;
+    let output = tokio::time::timeout(PLAY_TIMEOUT, command.output()).await;
     let output = output.expect("ffmpeg stalled").expect("cannot run ffmpeg; ./test installs it");
     let complaints = String::from_utf8_lossy(&output.stderr);
     assert!(output.status.success(), "ffmpeg cannot play {input}: {complaints}");

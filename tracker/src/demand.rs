@@ -3,7 +3,7 @@
 use std::hash::Hash;
 
 use hearth_policy::Moment;
-use hearth_policy::shelf::StableMap;
+use hearth_policy::eviction::StableMap;
 use hearth_policy::spread::copies_needed;
 use hearth_policy::units::Rate;
 

@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::ops::{Index, IndexMut};
 
+use hearth_policy::eviction::StableMap;
 use hearth_policy::networks::subscriber;
-use hearth_policy::shelf::StableMap;
 
 use crate::demand::Demand;
 

@@ -5,8 +5,8 @@ use std::hash::Hash;
 use std::net::IpAddr;
 
 use hearth_policy::choice::{Choice, Need, Offer, choose, free_uplink};
+use hearth_policy::eviction::StableMap;
 use hearth_policy::networks::distance;
-use hearth_policy::shelf::StableMap;
 use hearth_policy::spread::Advice;
 use hearth_policy::units::Rate;
 use hearth_policy::{Moment, Policy, Theta};

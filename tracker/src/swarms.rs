@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hearth_policy::Moment;
 use hearth_policy::choice::{Assist, Choice};
-use hearth_policy::shelf::StableMap;
+use hearth_policy::eviction::StableMap;
 use hearth_policy::units::Rate;
 
 /// A title that nobody has asked for in this long is no longer being watched.

@@ -1,7 +1,7 @@
 //! The tracker's answers as agents come, go and upload.
 
 use hearth_policy::choice::Assist;
-use hearth_policy::shelf::Worth;
+use hearth_policy::eviction::Worth;
 use hearth_policy::spread::worth;
 use hearth_policy::units::Rate;
 use hearth_policy::{Moment, Policy, Theta};

@@ -13,7 +13,7 @@ use crate::config::Config;
 use crate::output::print;
 
 /// A router that is busy serving still answers in this time.
-const STATUS_PATIENCE: Duration = Duration::from_secs(5);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The outcome of one check. A warning or a failure holds what was found, then the mend.
 enum Finding {
@@ -82,7 +82,7 @@ pub(crate) async fn fetch_status(config: &Config) -> anyhow::Result<Value> {
         anyhow::bail!("`http` is empty, so the agent cannot be asked for its status");
     };
     let request = Request::get("/status.json").body(Default::default())?;
-    let body = hearth_web::control::ask(address.0, request, STATUS_PATIENCE).await?;
+    let body = hearth_web::control::ask(address.0, request, STATUS_TIMEOUT).await?;
     let status =
         serde_json::from_slice(&body).ok().filter(|status: &Value| status["sharing"].is_object());
     status.ok_or_else(|| anyhow::anyhow!("another program answers at {}", address.0))

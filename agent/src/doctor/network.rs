@@ -17,7 +17,7 @@ use super::Finding;
 use crate::config::{Config, Upload};
 
 /// For the welcome, once the link is up.
-const PATIENCE: Duration = Duration::from_secs(6);
+const ISP_TIMEOUT: Duration = Duration::from_secs(6);
 
 /// More than NTP or the way to the ISP could explain.
 const CLOCK_TOLERANCE_MS: u64 = 120_000;
@@ -78,7 +78,7 @@ async fn greet(config: &Config, node: &IspAddress) -> io::Result<ToAgent> {
     // Under the agent's own identity this would end the agent's session.
     let endpoint = Endpoint::new(&Keypair::generate_ed25519(), &config.listen_addresses())?;
     let (link, _open) = crate::isp::dial(&endpoint, node).await?;
-    timeout(PATIENCE, async {
+    timeout(ISP_TIMEOUT, async {
         let mut stream = link.open(Protocol::Control).await?;
         let version = env!("CARGO_PKG_VERSION").to_owned();
         let hello = Hello { version, purged_through_ms: i64::MAX, ..Hello::default() };

@@ -13,7 +13,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 /// How long the tracker has to answer; it may have to ask the origin first.
-const ANSWER_PATIENCE: Duration = Duration::from_secs(3);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// For this long after a node is lost, requests wait for the next one and spare the origin.
 const FAILOVER_TIMEOUT: Duration = Duration::from_secs(2);
@@ -123,11 +123,11 @@ impl TrackerClient {
             questions.insert(serial, answer);
         }
         self.tell(question(serial)).then_some(())?;
-        if let Ok(answer) = timeout(ANSWER_PATIENCE / 8, &mut answered).await {
+        if let Ok(answer) = timeout(ANSWER_TIMEOUT / 8, &mut answered).await {
             return answer.ok();
         }
         self.overdue.notify_one();
-        timeout(ANSWER_PATIENCE / 8 * 7, answered).await.ok()?.ok()
+        timeout(ANSWER_TIMEOUT / 8 * 7, answered).await.ok()?.ok()
     }
 
     /// Hands an answer to its asker. Gives it back if nobody waits for it any more.

@@ -21,7 +21,7 @@ use super::nodes::IspNodes;
 use super::tracker::TrackerClient;
 
 /// How long to wait for a free stream on the link before going to the origin.
-const OPEN_PATIENCE: Duration = Duration::from_secs(2);
+const OPEN_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The nodes of a cluster that are tried for one request, before the one in session.
 const TRIED_MEMBERS: usize = 2;
@@ -113,5 +113,5 @@ impl IspUpstream {
 }
 
 async fn open(link: &Link) -> Option<Stream> {
-    timeout(OPEN_PATIENCE, link.open(Protocol::Http)).await.ok()?.ok()
+    timeout(OPEN_TIMEOUT, link.open(Protocol::Http)).await.ok()?.ok()
 }

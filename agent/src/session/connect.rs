@@ -21,7 +21,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const LONGEST_RETURN_PAUSE: Duration = Duration::from_secs(120);
 
 /// How long a node may take to answer while others are waiting to be tried.
-const DIAL_PATIENCE: Duration = Duration::from_secs(3);
+const DIAL_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// After an orderly end the link stays this long, for the transfers that are still on it.
 const LINGER: Duration = Duration::from_secs(30);
@@ -35,7 +35,7 @@ enum Address<'a> {
 struct Candidate<'a> {
     peer: PeerId,
     address: Address<'a>,
-    /// The configured node whose word that trust rests on.
+    /// The configured node that vouches for it.
     vouched_by: PeerId,
 }
 
@@ -140,7 +140,7 @@ impl Connector {
     async fn join_first(&self, nodes: &[Candidate<'_>]) -> Result<Joined, String> {
         let mut first_reason = None;
         for (node, number) in nodes.iter().zip(1..) {
-            let limit = if number < nodes.len() { DIAL_PATIENCE } else { Duration::MAX };
+            let limit = if number < nodes.len() { DIAL_TIMEOUT } else { Duration::MAX };
             match self.join(node, limit).await {
                 Ok(joined) => return Ok(joined),
                 Err(reason) => _ = first_reason.get_or_insert(reason),

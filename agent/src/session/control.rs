@@ -211,8 +211,8 @@ async fn write(
     let mut end = if announce { store.usage().slices } else { 0 };
     while end > 0 {
         let start = end.saturating_sub(MAX_BATCH);
-        let batch =
-            store.with_shelf(|shelf| (start..end).filter_map(|at| shelf.key_at(at)).collect());
+        let batch = store
+            .with_eviction_index(|index| (start..end).filter_map(|at| index.key_at(at)).collect());
         frame::send(&mut writer, &ToTracker::Announce(batch)).await?;
         // On a slow uplink the list takes a while, and the heartbeat must not wait for all of it.
         while start > 0

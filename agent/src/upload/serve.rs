@@ -16,10 +16,10 @@ use tokio::time::timeout;
 use super::Uploads;
 
 /// How long a downloader may take to ask, or to take a piece.
-const DOWNLOADER_PATIENCE: Duration = Duration::from_secs(10);
+const DOWNLOADER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How long to wait for a group that this router is itself still downloading.
-const GROUP_PATIENCE: Duration = Duration::from_millis(1500);
+const GROUP_TIMEOUT: Duration = Duration::from_millis(1500);
 
 /// A downloader still counts between two requests this close together.
 const BETWEEN_REQUESTS: Duration = Duration::from_millis(50);
@@ -34,7 +34,7 @@ impl UploadServer {
     pub async fn serve(self: Arc<Self>, link: Arc<Link>, offered: Offered) -> Option<()> {
         let (_, mut stream) = offered.accept(&[Protocol::Slice]).await.ok()?;
         let request: SliceRequest =
-            timeout(DOWNLOADER_PATIENCE, frame::receive(&mut stream, MAX_MESSAGE))
+            timeout(DOWNLOADER_TIMEOUT, frame::receive(&mut stream, MAX_MESSAGE))
                 .await
                 .ok()?
                 .ok()??;
@@ -76,7 +76,7 @@ impl UploadServer {
             let slice = slice?;
             Some((slice.hashes().await?, slice))
         };
-        let Ok(Some((hashes, mut slice))) = timeout(GROUP_PATIENCE, open).await else {
+        let Ok(Some((hashes, mut slice))) = timeout(GROUP_TIMEOUT, open).await else {
             return refuse(stream, Answer::Denied).await;
         };
         frame::send(&mut stream, &Answer::Sending).await.ok()?;
@@ -85,7 +85,7 @@ impl UploadServer {
         }
         let mut groups = request.groups.start..request.groups.end.min(hashes.groups());
         while !groups.is_empty() {
-            let Ok(Some(bytes)) = timeout(GROUP_PATIENCE, slice.read(groups.clone())).await else {
+            let Ok(Some(bytes)) = timeout(GROUP_TIMEOUT, slice.read(groups.clone())).await else {
                 break;
             };
             if self.write_paced(&mut stream, &bytes, true).await.is_none() {
@@ -93,7 +93,7 @@ impl UploadServer {
             }
             groups.start += bytes.len().div_ceil(GROUP_BYTES) as u32;
         }
-        timeout(DOWNLOADER_PATIENCE, stream.shutdown()).await.ok()?.ok()
+        timeout(DOWNLOADER_TIMEOUT, stream.shutdown()).await.ok()?.ok()
     }
 
     async fn write_paced(
@@ -110,7 +110,7 @@ impl UploadServer {
                 uploads.changed.notify_one();
                 return None;
             }
-            timeout(DOWNLOADER_PATIENCE, stream.write_all(piece)).await.ok()?.ok()?;
+            timeout(DOWNLOADER_TIMEOUT, stream.write_all(piece)).await.ok()?.ok()?;
             uploads.uploaded.fetch_add(if is_object { piece.len() as u64 } else { 0 }, Relaxed);
             bytes = rest;
         }

@@ -1,14 +1,16 @@
 //! HLS, DASH and MP4: URL rewriting, renditions and segments.
 //!
 //! [`sniff`] recognises a manifest, [`rewrite`] keeps its player on Hearth, and [`parse`] tells
-//! which segment a request is for and which comes next. [`stand_in`] makes a segment of one
+//! which segment a request is for and which comes next. [`derived`] makes a segment of one
 //! rendition pass for one of another. Nothing here does I/O.
 
 mod address;
 mod bom;
 mod budget;
 mod compare;
+mod compat;
 mod dash;
+pub mod derived;
 mod error;
 mod hls;
 mod limits;
@@ -20,7 +22,6 @@ mod relocate;
 mod rendition;
 mod sniff;
 mod splice;
-pub mod stand_in;
 mod template;
 mod text;
 mod timeline;
@@ -31,6 +32,8 @@ use std::borrow::Cow;
 use url::Url;
 
 pub use compare::{is_plain, same};
+#[doc(hidden)]
+pub use compat::stand_in;
 pub use error::ManifestError;
 pub use limits::{Limit, MAX_MANIFEST_BYTES};
 pub use manifest::Manifest;

@@ -1,4 +1,4 @@
-//! Grants: the tracker's word to a holder that one downloader may have one slice for a short time.
+//! Grants: the tracker's permission for one downloader to get one slice from a holder for a short time.
 //!
 //! A grant is a MAC under a secret that the tracker shares with that holder alone. Its expiry
 //! counts from the start of the holder's session, so no clock has to be right.
@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 /// How long a grant holds. A slower download asks for a new one.
 pub const GRANT_LIFE: Duration = Duration::from_secs(60);
 
-/// Leave to download one slice from one holder.
+/// Permission to download one slice from one holder.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Grant {
     /// The age of the holder's session at which it expires.

@@ -20,7 +20,7 @@ use tokio::time::timeout;
 use tokio_util::compat::{Compat, FuturesAsyncReadCompatExt};
 use tokio_util::sync::CancellationToken;
 
-use crate::socket::{LastHeard, Outlet, SmallFrames, Socket, dial_from};
+use crate::socket::{LastHeard, SharedWriter, SmallFrames, Socket, dial_from};
 
 const NOISE: &str = "/noise";
 const YAMUX: &str = "/yamux/1.0.0";
@@ -130,7 +130,7 @@ impl Endpoint {
                 dial_from(&socket, source)?;
             }
             let socket = Socket::new(socket.connect(address).await?, kind.frame())?;
-            let ends = (socket.outlet.clone(), socket.heard.clone());
+            let ends = (socket.writer.clone(), socket.heard.clone());
             let (_, plain) = dialer_select_proto(socket, [NOISE], Version::V1Lazy).await?;
             let (found, secure) = self
                 .noise
@@ -152,7 +152,7 @@ impl Endpoint {
         timeout(HANDSHAKE_TIMEOUT, async {
             let address = socket.peer_addr()?;
             let socket = Socket::new(socket, kind.frame())?;
-            let ends = (socket.outlet.clone(), socket.heard.clone());
+            let ends = (socket.writer.clone(), socket.heard.clone());
             let (_, plain) = listener_select_proto(socket, [NOISE]).await?;
             let (peer, secure) =
                 self.noise.clone().upgrade_inbound(plain, NOISE).await.map_err(io::Error::other)?;
@@ -261,7 +261,7 @@ fn start<T>(
     peer: PeerId,
     address: SocketAddr,
     kind: Kind,
-    (outlet, heard): (Arc<Outlet>, Arc<LastHeard>),
+    (writer, heard): (Arc<SharedWriter>, Arc<LastHeard>),
 ) -> (Link, Incoming)
 where
     T: Read + Write + Unpin + Send + 'static,
@@ -269,7 +269,7 @@ where
     let secure = SmallFrames::new(secure, kind.frame());
     // Boxed, or the task would hold two copies of it.
     let mut connection = Box::new(yamux::Connection::new(secure, kind.yamux(), mode));
-    outlet.drive();
+    writer.drive();
     let (openings, mut to_open) = mpsc::channel::<Opening>(kind.streams());
     let (arrivals, streams) = mpsc::channel(2 * kind.streams() + 16);
     let mut waiting = None;
@@ -293,7 +293,7 @@ where
                 Poll::Ready(Some(Ok(stream))) => drop(arrivals.try_send(Box::new(stream))),
                 Poll::Ready(_) => return Poll::Ready(()),
                 Poll::Pending => {
-                    let broken = matches!(outlet.poll_send(context), Poll::Ready(Err(_)));
+                    let broken = matches!(writer.poll_send(context), Poll::Ready(Err(_)));
                     return if broken { Poll::Ready(()) } else { Poll::Pending };
                 }
             }

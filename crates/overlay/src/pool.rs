@@ -13,10 +13,10 @@ use crate::link::{Endpoint, Incoming, Kind, Link, Protocol, Stream};
 use crate::site::Member;
 
 /// How long a request waits for a link or a stream before it tries the next node.
-const PATIENCE: Duration = Duration::from_secs(2);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// How long a node that failed is passed over: until the cluster has noticed too.
-const PASSED_OVER: Duration = Duration::from_secs(6);
+const FAILURE_BACKOFF: Duration = Duration::from_secs(6);
 
 /// A link in use that is quiet for this long is probed, and has twice as long to answer.
 const QUIET: Duration = Duration::from_secs(1);
@@ -33,7 +33,7 @@ struct Links {
 
 impl Links {
     fn is_down(&self) -> bool {
-        self.failed.lock().is_some_and(|when| when.elapsed() < PASSED_OVER)
+        self.failed.lock().is_some_and(|when| when.elapsed() < FAILURE_BACKOFF)
     }
 
     fn fail(&self) {
@@ -86,7 +86,7 @@ impl Pool {
             Some(link) => link,
             None => self.dial(member, &links).await?,
         };
-        timeout(PATIENCE, link.open(Protocol::Http)).await.ok()?.ok()
+        timeout(CONNECT_TIMEOUT, link.open(Protocol::Http)).await.ok()?.ok()
     }
 
     async fn dial(&self, member: &Member, links: &Arc<Links>) -> Option<Link> {
@@ -98,7 +98,7 @@ impl Pool {
         let dials = (member.addresses.iter())
             .map(|address| Box::pin(self.endpoint.dial(*address, member.peer, Kind::Isp)));
         let Ok(Ok(((link, incoming), _))) =
-            timeout(PATIENCE, futures::future::select_ok(dials)).await
+            timeout(CONNECT_TIMEOUT, futures::future::select_ok(dials)).await
         else {
             links.fail();
             return None;

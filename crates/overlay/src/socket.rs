@@ -56,18 +56,18 @@ impl LastHeard {
 
 /// Bytes on their way through, from `start` on.
 #[derive(Default)]
-struct Passing {
+struct Buffered {
     bytes: Vec<u8>,
     start: usize,
 }
 
 /// The sending half, which the socket shares with whoever drives the link.
-pub(crate) struct Outlet {
-    unsent: Mutex<(OwnedWriteHalf, Passing)>,
+pub(crate) struct SharedWriter {
+    unsent: Mutex<(OwnedWriteHalf, Buffered)>,
     driven: AtomicBool,
 }
 
-impl Outlet {
+impl SharedWriter {
     /// From now on a flush does nothing, and the driver calls [`Self::poll_send`] before it sleeps.
     pub fn drive(&self) {
         self.driven.store(true, Relaxed);
@@ -82,17 +82,17 @@ impl Outlet {
                 sent => unsent.start += sent,
             }
         }
-        *unsent = Passing::default();
+        *unsent = Buffered::default();
         Poll::Ready(Ok(()))
     }
 }
 
 pub(crate) struct Socket {
     stream: OwnedReadHalf,
-    unread: Passing,
+    unread: Buffered,
     /// The most that noise is given at once, which its own buffer then grows to.
     frame: usize,
-    pub outlet: Arc<Outlet>,
+    pub writer: Arc<SharedWriter>,
     pub heard: Arc<LastHeard>,
 }
 
@@ -109,13 +109,13 @@ impl Socket {
         }
         let heard = Arc::new(LastHeard { since: Instant::now(), at_ms: AtomicU64::new(0) });
         let (stream, sending) = stream.into_split();
-        let unsent = Mutex::new((sending, Passing::default()));
-        let outlet = Arc::new(Outlet { unsent, driven: false.into() });
-        Ok(Self { stream, unread: Passing::default(), frame, outlet, heard })
+        let unsent = Mutex::new((sending, Buffered::default()));
+        let writer = Arc::new(SharedWriter { unsent, driven: false.into() });
+        Ok(Self { stream, unread: Buffered::default(), frame, writer, heard })
     }
 
     fn poll_refill(&mut self, context: &mut Context) -> Poll<io::Result<()>> {
-        let Passing { mut bytes, .. } = std::mem::take(&mut self.unread);
+        let Buffered { mut bytes, .. } = std::mem::take(&mut self.unread);
         ready!(self.stream.as_ref().poll_read_ready(context))?;
         let size = if bytes.len() >= FIRST_READ { BATCH } else { FIRST_READ };
         bytes.clear();
@@ -150,11 +150,11 @@ impl AsyncWrite for Socket {
         context: &mut Context,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let held = self.outlet.unsent.lock().1.bytes.len();
+        let held = self.writer.unsent.lock().1.bytes.len();
         if held > 0 && held + bytes.len() > BATCH {
-            ready!(self.outlet.poll_send(context))?;
+            ready!(self.writer.poll_send(context))?;
         }
-        let unsent = &mut self.outlet.unsent.lock().1.bytes;
+        let unsent = &mut self.writer.unsent.lock().1.bytes;
         if unsent.len() + bytes.len() > FIRST_READ {
             unsent.reserve_exact(BATCH.saturating_sub(unsent.len()));
         }
@@ -163,15 +163,15 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        if self.outlet.driven.load(Relaxed) {
+        if self.writer.driven.load(Relaxed) {
             return Poll::Ready(Ok(()));
         }
-        self.outlet.poll_send(context)
+        self.writer.poll_send(context)
     }
 
     fn poll_close(self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {
-        ready!(self.outlet.poll_send(context))?;
-        Pin::new(&mut self.outlet.unsent.lock().0).poll_shutdown(context)
+        ready!(self.writer.poll_send(context))?;
+        Pin::new(&mut self.writer.unsent.lock().0).poll_shutdown(context)
     }
 }
 

@@ -22,7 +22,7 @@ pub const MAX_MESSAGE: usize = 1 << 10;
 pub struct SliceRequest {
     /// The slice.
     pub id: SliceId,
-    /// The tracker's leave.
+    /// The tracker's permission to download.
     pub grant: Grant,
     /// The groups wanted.
     pub groups: Range<u32>,

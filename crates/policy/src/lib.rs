@@ -2,8 +2,9 @@
 //!
 //! The daemons and the simulator feed events and the time in, and act on what comes out.
 
-pub mod allowance;
 pub mod choice;
+mod compat;
+pub mod eviction;
 pub mod head;
 mod meter;
 pub mod networks;
@@ -14,12 +15,14 @@ pub mod quota;
 mod rules;
 pub mod schedule;
 pub mod shard;
-pub mod shelf;
 pub mod spread;
 pub mod tier;
+pub mod token_bucket;
 pub mod units;
 pub mod uplink;
 
+#[doc(hidden)]
+pub use compat::{allowance, shelf};
 pub use rules::{Eviction, Policy, Theta};
 
 /// A point in time, as the time since any fixed start. Never a date: routers boot with a wrong clock.

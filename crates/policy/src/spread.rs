@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::shelf::Worth;
+use crate::eviction::Worth;
 use crate::units::Rate;
 
 /// Two copies at least, since routers are switched off.

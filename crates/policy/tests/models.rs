@@ -3,10 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use hearth_policy::allowance::Allowance;
 use hearth_policy::choice::{Assist, MAX_PEERS, Need, Offer, choose};
+use hearth_policy::eviction::{EvictionIndex, Worth};
 use hearth_policy::schedule::{Action, Fault, JobId, Mode, Pace, Scheduler, Source};
-use hearth_policy::shelf::{Shelf, Worth};
+use hearth_policy::token_bucket::TokenBucket;
 use hearth_policy::units::Rate;
 use hearth_policy::{GROUP_BYTES, Policy, SLICE_BYTES};
 use proptest::collection::vec;
@@ -50,7 +50,7 @@ proptest! {
 
     #[test]
     fn an_allowance_is_a_bucket_that_refills(pauses in vec(prop_oneof![Just(0), 0..400u64], 0..80)) {
-        let mut allowance = Allowance::new(10, 5);
+        let mut allowance = TokenBucket::new(10, 5);
         // In hundredths of a unit, of which one comes each millisecond.
         let (mut now, mut bucket) = (0, 500);
         for pause in pauses {
@@ -63,26 +63,26 @@ proptest! {
     }
 
     #[test]
-    fn a_shelf_evicts_the_least_worth_and_then_the_oldest(
+    fn an_eviction_index_evicts_the_least_worth_and_then_the_oldest(
         steps in vec((0..4u8, 0..10u8, 0..4u32), 0..200)
     ) {
-        let mut shelf = Shelf::new(6);
+        let mut index = EvictionIndex::new(6);
         // In order of use.
         let mut list: Vec<(u8, Worth)> = Vec::new();
         for (action, key, worth) in steps {
             match action {
                 0 => {
-                    shelf.touch(&key);
+                    index.touch(&key);
                     list.sort_by_key(|item| item.0 == key);
                 }
                 1 => {
-                    shelf.rate(&key, Worth(worth));
+                    index.rate(&key, Worth(worth));
                     list.iter_mut().filter(|item| item.0 == key).for_each(|item| item.1 = Worth(worth));
                 }
                 _ => {
                     list.retain(|item| item.0 != key);
                     let least = (0..list.len()).min_by_key(|at| list[*at].1).filter(|_| list.len() == 6);
-                    assert_eq!(shelf.insert(key, 1), Vec::from_iter(least.map(|at| list.remove(at).0)));
+                    assert_eq!(index.insert(key, 1), Vec::from_iter(least.map(|at| list.remove(at).0)));
                     list.push((key, Worth::UNRATED));
                 }
             }

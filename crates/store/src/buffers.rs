@@ -7,10 +7,10 @@ use parking_lot::Mutex;
 /// The most that is read in one of them. It stays in the processor's cache until it is sent.
 pub const READ_BYTES: usize = 8 * GROUP_BYTES;
 
-/// Spare ones kept. Under load they are taken as fast as they come back.
-const MOST_SPARE: usize = 8;
+/// Free ones kept. Under load they are taken as fast as they come back.
+const POOL_SIZE: usize = 8;
 
-static SPARE: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
+static POOL: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
 /// Room for some bytes, with whatever was there before.
 pub(crate) struct Buffer {
@@ -22,7 +22,7 @@ impl Buffer {
     pub fn new(length: usize) -> Self {
         // A slow reader of a few groups should not hold a whole buffer.
         let room = match (READ_BYTES / 4..=READ_BYTES).contains(&length) {
-            true => SPARE.lock().pop().unwrap_or_else(|| vec![0; READ_BYTES]),
+            true => POOL.lock().pop().unwrap_or_else(|| vec![0; READ_BYTES]),
             false => vec![0; length],
         };
         Self { room, length }
@@ -45,9 +45,9 @@ impl AsRef<[u8]> for Buffer {
 
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let mut spare = SPARE.lock();
-        if self.room.len() == READ_BYTES && spare.len() < MOST_SPARE {
-            spare.push(std::mem::take(&mut self.room));
+        let mut pool = POOL.lock();
+        if self.room.len() == READ_BYTES && pool.len() < POOL_SIZE {
+            pool.push(std::mem::take(&mut self.room));
         }
     }
 }

@@ -7,7 +7,7 @@ use std::os::unix::fs::DirBuilderExt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
 
-use hearth_policy::shelf::Shelf;
+use hearth_policy::eviction::EvictionIndex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 
 use crate::index::{FileEntry, Index};
@@ -26,7 +26,7 @@ pub(crate) struct Folder {
 /// What a cache folder held when it was opened.
 pub(crate) struct Contents {
     pub index: Index,
-    pub shelf: Shelf<SliceId>,
+    pub eviction: EvictionIndex<SliceId>,
     pub last_use: u64,
 }
 
@@ -136,19 +136,19 @@ impl Folder {
         files.sort_unstable_by_key(|file| Reverse(file.1));
 
         let held = files.iter().map(|file| u64::from(file.2)).sum();
-        let mut shelf = Shelf::new(config.capacity.min(self.room(held)?));
+        let mut eviction = EvictionIndex::new(config.capacity.min(self.room(held)?));
         while let Some((id, _, size)) = files.pop() {
-            // The list gives its memory back as the shelf takes more.
+            // The list gives its memory back as the eviction index takes more.
             if files.len().is_multiple_of(8192) {
                 files.shrink_to_fit();
             }
-            for evicted in shelf.insert(id, size.into()) {
+            for evicted in eviction.insert(id, size.into()) {
                 let _ = fs::remove_file(self.path_of(evicted));
                 index.remove_file(evicted)?;
             }
         }
         index.flush()?;
-        Ok(Contents { index, shelf, last_use })
+        Ok(Contents { index, eviction, last_use })
     }
 
     /// Each slice on disk, with room for its last use and size.

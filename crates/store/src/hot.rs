@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use bytes::Bytes;
 
 use crate::SliceId;
-use crate::recent::Recent;
+use crate::sized_lru::SizedLru;
 use crate::slice_file::Layout;
 
 /// Once memory is full, a slice earns it by this many reads since the one that it would displace was last read. A
@@ -33,19 +33,19 @@ pub(crate) enum Known {
     TooLittle,
 }
 
-pub(crate) struct Hot {
-    seen: Recent<SliceId, Seen>,
-    held: Recent<SliceId, Held>,
+pub(crate) struct MemoryTier {
+    seen: SizedLru<SliceId, Seen>,
+    held: SizedLru<SliceId, Held>,
     budget: usize,
     /// The bytes of all bodies, with those that were displaced while slow readers still had them.
     alive: Arc<AtomicUsize>,
     reads: usize,
 }
 
-impl Hot {
+impl MemoryTier {
     /// Keeps `bodies` bytes of slices, and `layouts` bytes of what is known of their files.
     pub fn new(bodies: usize, layouts: usize) -> Self {
-        let (seen, held) = (Recent::new(layouts), Recent::new(bodies));
+        let (seen, held) = (SizedLru::new(layouts), SizedLru::new(bodies));
         Self { seen, held, budget: bodies, alive: Arc::default(), reads: 0 }
     }
 

@@ -6,14 +6,14 @@
 //! | `o`, the key's hash, slice number | version, slice id |
 //! | `f`, slice id | last use, size on disk and start in the title, in CBOR |
 
-mod front;
+mod cache;
 mod pages;
 
 use std::collections::BTreeMap;
 use std::io;
 use std::path::Path;
 
-use front::Front;
+use cache::IndexCache;
 use pages::Pages;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -41,7 +41,7 @@ pub(crate) struct ObjectEntries {
 
 #[allow(clippy::large_enum_variant, reason = "a store has only one")]
 pub(crate) enum Index {
-    Disk(Pages, Mutex<Front>),
+    Disk(Pages, Mutex<IndexCache>),
     /// Stands in while there is no disk, so that hashes and freshness are still known.
     Memory {
         entries: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
@@ -55,7 +55,7 @@ impl Index {
     }
 
     pub fn on_disk(path: &Path, cache_bytes: u64) -> io::Result<Self> {
-        Ok(Self::Disk(Pages::open(path, cache_bytes)?, Front::new(cache_bytes).into()))
+        Ok(Self::Disk(Pages::open(path, cache_bytes)?, IndexCache::new(cache_bytes).into()))
     }
 
     pub fn flush(&self) -> io::Result<()> {
@@ -162,9 +162,9 @@ impl Index {
 
     pub fn remove(&self, key: &[u8]) -> io::Result<()> {
         match self {
-            Self::Disk(db, front) => {
+            Self::Disk(db, cache) => {
                 db.remove(key)?;
-                front.lock().changed(key);
+                cache.lock().changed(key);
             }
             Self::Memory { entries, .. } => drop(entries.lock().remove(key)),
         }
@@ -180,9 +180,9 @@ impl Index {
 
     fn put(&self, key: Vec<u8>, value: Vec<u8>) -> io::Result<Option<Vec<u8>>> {
         Ok(match self {
-            Self::Disk(db, front) => {
+            Self::Disk(db, cache) => {
                 let old = db.insert(&key, value)?;
-                front.lock().changed(&key);
+                cache.lock().changed(&key);
                 old
             }
             Self::Memory { entries, most } => {

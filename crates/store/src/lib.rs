@@ -7,13 +7,14 @@
 //! Calls that touch the disk block. Daemons make them off the runtime.
 
 mod buffers;
+mod compat;
 mod config;
 mod disk;
 mod hash;
 mod hot;
 mod index;
 mod purge;
-mod recent;
+mod sized_lru;
 mod slice_file;
 pub mod state_file;
 mod store;

@@ -9,13 +9,13 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
-use hearth_policy::shelf::{Shelf, Worth};
+use hearth_policy::eviction::{EvictionIndex, Worth};
 use hearth_policy::units::Size;
 use parking_lot::Mutex;
 
 use crate::config::StoreConfig;
 use crate::disk::{Folder, distrust_index, is_formatted, size_on_disk};
-use crate::hot::Hot;
+use crate::hot::MemoryTier;
 use crate::index::{FileEntry, Index, ObjectEntries};
 use crate::slice_file::{Description, Layout};
 use crate::{GroupHashes, OpenError, Record, SliceId, SliceName};
@@ -76,7 +76,7 @@ struct Backing {
 
 struct State {
     backing: Arc<Backing>,
-    shelf: Shelf<SliceId>,
+    eviction: EvictionIndex<SliceId>,
     unsaved_uses: HashSet<SliceId>,
     uses_saved: Instant,
     used_since_upkeep: bool,
@@ -95,7 +95,7 @@ pub struct Store {
     state: Mutex<State>,
     /// Orders changes to the files and the index. Never taken by the calls that do not block.
     writing: Mutex<()>,
-    hot: OnceLock<Mutex<Hot>>,
+    hot: OnceLock<Mutex<MemoryTier>>,
     watcher: OnceLock<Box<dyn Fn(Change) + Send + Sync>>,
     uses: AtomicU64,
     unflushed: AtomicU64,
@@ -107,7 +107,7 @@ impl Store {
     pub fn open(config: StoreConfig) -> Result<Self, OpenError> {
         let state = State {
             backing: diskless(&config),
-            shelf: Shelf::new(0),
+            eviction: EvictionIndex::new(0),
             unsaved_uses: HashSet::default(),
             uses_saved: Instant::now(),
             used_since_upkeep: false,
@@ -144,36 +144,36 @@ impl Store {
 
     /// Whether the slice is held. Does not block.
     pub fn contains(&self, id: SliceId) -> bool {
-        self.state.lock().shelf.contains(&id)
+        self.state.lock().eviction.contains(&id)
     }
 
     /// Looks at what is held. Does not block.
-    pub fn with_shelf<T>(&self, look: impl FnOnce(&Shelf<SliceId>) -> T) -> T {
-        look(&self.state.lock().shelf)
+    pub fn with_eviction_index<T>(&self, look: impl FnOnce(&EvictionIndex<SliceId>) -> T) -> T {
+        look(&self.state.lock().eviction)
     }
 
     /// Sets what a slice is worth keeping. Does not block.
     pub fn rate(&self, id: SliceId, worth: Worth) {
-        self.state.lock().shelf.rate(&id, worth);
+        self.state.lock().eviction.rate(&id, worth);
     }
 
     /// Records that a slice was used. Does not block.
     pub fn touch(&self, id: SliceId) {
         let mut state = self.state.lock();
         state.used_since_upkeep = true;
-        if state.shelf.touch(&id) && state.unsaved_uses.len() < MAX_UNSAVED_USES {
+        if state.eviction.touch(&id) && state.unsaved_uses.len() < MAX_UNSAVED_USES {
             state.unsaved_uses.insert(id);
         }
     }
 
     /// How full the store is. Does not block.
     pub fn usage(&self) -> Usage {
-        let State { shelf, health, .. } = &*self.state.lock();
+        let State { eviction, health, .. } = &*self.state.lock();
         let (damaged, health) = (self.damaged.load(Relaxed), health.clone());
         Usage {
-            bytes: shelf.used(),
-            slices: shelf.len(),
-            capacity: shelf.capacity(),
+            bytes: eviction.used(),
+            slices: eviction.len(),
+            capacity: eviction.capacity(),
             damaged,
             health,
         }
@@ -221,12 +221,12 @@ impl Store {
             self.link_in(backing, name, record, id)?;
             let preamble = description.preamble(hashes)?;
             let size = size_on_disk((preamble.len() + body.len()) as u64);
-            let fits = u64::from(size) <= self.state.lock().shelf.capacity();
+            let fits = u64::from(size) <= self.state.lock().eviction.capacity();
             let Some(folder) = backing.folder.as_ref().filter(|_| fits && !self.contains(id))
             else {
                 return Ok(self.contains(id));
             };
-            let evicted = self.state.lock().shelf.make_room(size.into());
+            let evicted = self.state.lock().eviction.make_room(size.into());
             evicted.into_iter().try_for_each(|evicted| self.delete(backing, evicted))?;
             let used = self.uses.fetch_add(1, Relaxed);
             folder.write(id, &preamble, body)?;
@@ -234,7 +234,7 @@ impl Store {
                 .index
                 .put_file(id, FileEntry { used, size, start_ms: description.start_ms() })?;
             let mut state = self.state.lock();
-            state.shelf.insert(id, size.into());
+            state.eviction.insert(id, size.into());
             if std::mem::take(&mut state.reported) {
                 tracing::info!("caching again");
             }
@@ -378,7 +378,7 @@ impl Store {
 
     fn delete(&self, backing: &Backing, id: SliceId) -> io::Result<()> {
         let Some(folder) = &backing.folder else { return Ok(()) };
-        self.state.lock().shelf.remove(&id);
+        self.state.lock().eviction.remove(&id);
         self.hot.get().inspect(|hot| hot.lock().forget(id));
         self.tell(Change::Removed(id));
         match std::fs::remove_file(folder.path_of(id)) {
@@ -430,11 +430,12 @@ impl Store {
         let device = self.config.root.metadata()?.dev();
         self.uses.store(contents.last_use + 1, Relaxed);
         let mut state = self.state.lock();
-        if contents.shelf.capacity() < self.config.capacity && !state.reported {
-            tracing::info!(capacity = %Size(contents.shelf.capacity()), "the disk has less room than cache_size");
+        if contents.eviction.capacity() < self.config.capacity && !state.reported {
+            tracing::info!(capacity = %Size(contents.eviction.capacity()), "the disk has less room than cache_size");
         }
         state.backing = Arc::new(Backing { index: contents.index, folder: Some(folder) });
-        (state.shelf, state.health, state.device) = (contents.shelf, Health::Ok, Some(device));
+        (state.eviction, state.health, state.device) =
+            (contents.eviction, Health::Ok, Some(device));
         drop(state);
         self.tell(Change::Reset);
         Ok(())
@@ -451,7 +452,7 @@ impl Store {
             tracing::warn!(%folder, %error, "cannot use the disk; playing without caching until it is back");
         }
         let old = std::mem::replace(&mut state.backing, diskless(&self.config));
-        (state.shelf, state.health) = (Shelf::new(0), Health::Failed(error.to_string()));
+        (state.eviction, state.health) = (EvictionIndex::new(0), Health::Failed(error.to_string()));
         state.last_attempt = Instant::now();
         // Closing sled waits for the disk, so the lock goes first.
         drop(state);
@@ -462,15 +463,15 @@ impl Store {
     /// Raises a capacity that was cut to the disk's room, once others have freed some.
     fn regain_room(&self) {
         let backing = self.state.lock().backing.clone();
-        let cut = self.state.lock().shelf.capacity() < self.config.capacity;
+        let cut = self.state.lock().eviction.capacity() < self.config.capacity;
         let Some(folder) = backing.folder.as_ref().filter(|_| cut) else { return };
         // No write may fall between counting what is held and what is free.
         let _writing = self.writing.lock();
-        let held = self.state.lock().shelf.used();
+        let held = self.state.lock().eviction.used();
         let room = folder.room(held).unwrap_or(0).min(self.config.capacity);
         let mut state = self.state.lock();
         if Arc::ptr_eq(&backing, &state.backing) {
-            state.shelf.grow_to(room);
+            state.eviction.grow_to(room);
         }
     }
 

@@ -22,7 +22,7 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 /// How long a request waits for its manifests.
-const PATIENCE: Duration = Duration::from_secs(5);
+const BACKFILL_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A manifest is read at most this often, whether that helps or not.
 const INTERVAL: Duration = Duration::from_secs(2);
@@ -70,7 +70,7 @@ impl Backfill {
             readings.put(name, reading.clone());
             reading.under_way
         };
-        let _ = tokio::time::timeout(PATIENCE, under_way.changed()).await;
+        let _ = tokio::time::timeout(BACKFILL_TIMEOUT, under_way.changed()).await;
     }
 }
 

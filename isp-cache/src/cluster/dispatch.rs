@@ -85,7 +85,7 @@ impl Dispatcher {
         link: &Link,
     ) -> Response<Body> {
         let view = self.client.view();
-        let sender = view.card_of(link.peer);
+        let sender = view.record_of(link.peer);
         if sender.is_none() && !self.config.read().node.networks.contains(link.address.ip()) {
             return hearth_web::isp_client::declined("stranger");
         }
@@ -112,7 +112,7 @@ impl Dispatcher {
         describe::here(&self.gateway, lookup).await
     }
 
-    /// `chosen` is the sender's word on the title, if it chose this node for it.
+    /// `chosen` is the title as the sender sees it, if it chose this node for it.
     async fn answer(
         &self,
         request: Request<Incoming>,

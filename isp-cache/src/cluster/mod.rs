@@ -1,6 +1,6 @@
 //! More than one node: sites that spread titles between their nodes, and trees of sites.
 //!
-//! Requests use only the view and the orders in memory. Background tasks keep those current from
+//! Requests use only the view and the plan in memory. Background tasks keep those current from
 //! Redis, so delivery goes on without it.
 
 mod backfill;
@@ -43,7 +43,7 @@ pub(crate) use self::parent::ParentUpstream;
 use self::planning::Planner;
 use self::relay::RelayUpstream;
 use self::status::ClusterStatus;
-use self::store::Contact;
+use self::store::RedisState;
 use self::sync::{SYNC_TIMEOUT, Synchronizer};
 use crate::purges::Purger;
 use crate::session_table::{AgentSession, Sessions};
@@ -58,7 +58,7 @@ pub(crate) struct Cluster {
     client: Arc<ClusterClient>,
     relay_upstream: Arc<RelayUpstream>,
     planner: Arc<Planner>,
-    contact: watch::Sender<Contact>,
+    redis_state: watch::Sender<RedisState>,
 }
 
 impl Cluster {
@@ -82,10 +82,10 @@ impl Cluster {
         let relay = Cache::new(profile, Arc::new(Store::open(diskless)?), relay_upstream.clone());
         client.attach(&gateway.cache, &relay);
 
-        let (contact, demand) = (watch::Sender::default(), Arc::<Mutex<Demand>>::default());
+        let (redis_state, demand) = (watch::Sender::default(), Arc::<Mutex<Demand>>::default());
         let planner = Arc::new(Planner {
             config: config.clone(),
-            contact: contact.subscribe(),
+            redis_state: redis_state.subscribe(),
             cache: gateway.cache.clone(),
             demand: demand.clone(),
             upstream: upstream.clone(),
@@ -99,7 +99,7 @@ impl Cluster {
             backfill,
             demand,
         };
-        Ok(Arc::new(Self { dispatcher, config, client, relay_upstream, planner, contact }))
+        Ok(Arc::new(Self { dispatcher, config, client, relay_upstream, planner, redis_state }))
     }
 
     pub fn configure(&self, config: Arc<ClusterConfig>) {
@@ -122,14 +122,14 @@ impl Cluster {
             config: self.config.clone(),
             client: self.client.clone(),
             planner: self.planner.clone(),
-            contact: self.contact.clone(),
+            redis_state: self.redis_state.clone(),
             sessions,
             purger,
         };
         synchronizer.restore().await;
         tasks.spawn_drained(synchronizer.run(tasks.clone()));
-        let mut contact = self.contact.subscribe();
-        let settled = contact.wait_for(|contact| !matches!(contact, Contact::None));
+        let mut redis_state = self.redis_state.subscribe();
+        let settled = redis_state.wait_for(|redis_state| !matches!(redis_state, RedisState::None));
         let _ = tokio::time::timeout(SYNC_TIMEOUT, settled).await;
     }
 
@@ -142,8 +142,8 @@ impl Cluster {
     /// Whether another node is at `address`.
     pub fn has_member_at(&self, address: IpAddr) -> bool {
         let view = self.client.view();
-        let others = view.cards.iter().filter(|card| card.member.peer != self.client.own_id);
-        let mut addresses = others.flat_map(|card| &card.member.addresses);
+        let others = view.records.iter().filter(|record| record.member.peer != self.client.own_id);
+        let mut addresses = others.flat_map(|record| &record.member.addresses);
         addresses.any(|known| known.ip() == address.to_canonical())
     }
 

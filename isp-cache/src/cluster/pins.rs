@@ -3,8 +3,8 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use hearth_policy::eviction::Worth;
 use hearth_policy::shard::{of_rendition, stable_hash, without_variant};
-use hearth_policy::shelf::Worth;
 use hearth_store::{Change, Store};
 use hearth_web::daemon::blocking;
 use tokio::sync::{Notify, watch};

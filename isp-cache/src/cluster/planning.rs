@@ -15,8 +15,8 @@ use super::config::{ClusterConfig, Placement, Routing, SharedConfig};
 use super::demand::{Demand, Report, summed};
 use super::parent::ParentUpstream;
 use super::pins::Pins;
-use super::round::{self, HotTitles, Orders};
-use super::store::{BEAT, Board, Contact};
+use super::round::{self, HotTitles, SitePlan};
+use super::store::{ClusterStore, RedisState, SYNC_INTERVAL};
 
 /// A plan or a report is stale after this many rounds.
 const ROUNDS_VALID: u32 = 3;
@@ -35,7 +35,7 @@ pub(super) enum Following {
 /// The cluster's latest plan, and what this node does about it.
 #[derive(Default)]
 pub(super) struct Plans {
-    orders: Option<Arc<Orders>>,
+    site_plan: Option<Arc<SitePlan>>,
     hot: HotTitles,
     expires: Option<Instant>,
     pub following: Following,
@@ -44,8 +44,8 @@ pub(super) struct Plans {
 }
 
 impl Plans {
-    pub fn take(&mut self, orders: Option<Orders>, hot: HotTitles, life: Duration) {
-        (self.orders, self.hot) = (orders.map(Arc::new), hot);
+    pub fn take(&mut self, site_plan: Option<SitePlan>, hot: HotTitles, life: Duration) {
+        (self.site_plan, self.hot) = (site_plan.map(Arc::new), hot);
         self.expires = Some(Instant::now() + life);
     }
 
@@ -53,8 +53,8 @@ impl Plans {
         self.expires.is_some_and(|expires| Instant::now() < expires)
     }
 
-    pub fn orders(&self) -> Option<Arc<Orders>> {
-        self.orders.clone().filter(|_| self.holds())
+    pub fn site_plan(&self) -> Option<Arc<SitePlan>> {
+        self.site_plan.clone().filter(|_| self.holds())
     }
 
     pub fn hot(&self) -> HotTitles {
@@ -64,7 +64,7 @@ impl Plans {
 
 pub(super) struct Planner {
     pub config: SharedConfig,
-    pub contact: watch::Receiver<Contact>,
+    pub redis_state: watch::Receiver<RedisState>,
     pub cache: Arc<Cache>,
     pub demand: Arc<Mutex<Demand>>,
     /// Takes the plan's weights and pins.
@@ -74,36 +74,39 @@ pub(super) struct Planner {
 
 impl Planner {
     pub async fn run(self: Arc<Self>) {
-        tokio::join!(self.take_part_in_rounds(), self.follow_orders());
+        tokio::join!(self.take_part_in_rounds(), self.follow_plan());
     }
 
-    /// Follows the round's orders as they come and expire, unless the configuration says otherwise.
-    async fn follow_orders(&self) {
+    /// Follows the round's plans as they come and expire, unless the configuration says otherwise.
+    async fn follow_plan(&self) {
         let mut followed = None;
         loop {
             let config = self.config.read().clone();
-            let (keys, orders) = (&config.keys, self.plans.lock().orders());
+            let (keys, site_plan) = (&config.keys, self.plans.lock().site_plan());
             let weights = match &config.plan {
                 _ if keys.routing == Routing::Shortest => None,
                 Some(plan) if !plan.is_stale() => Some(&plan.weights),
-                _ => orders.as_ref().filter(|_| !keys.follows_file()).map(|orders| &orders.weights),
+                _ => site_plan
+                    .as_ref()
+                    .filter(|_| !keys.follows_file())
+                    .map(|site_plan| &site_plan.weights),
             };
             *self.upstream.weights.write() =
                 Arc::new(weights.cloned().unwrap_or_else(BTreeMap::new));
 
             let planned = keys.placement == Placement::Planned && !keys.follows_file();
-            let current = planned.then_some(orders);
+            let current = planned.then_some(site_plan);
             if current != followed {
                 match &current {
-                    Some(Some(orders)) => {
-                        self.pin_renditions(Following::Round, orders.pins.clone())
+                    Some(Some(site_plan)) => {
+                        self.pin_renditions(Following::Round, site_plan.pins.clone())
                     }
                     Some(None) => self.pin(Following::Lru, Pins::default()),
                     None => {}
                 }
                 followed = current;
             }
-            tokio::time::sleep(BEAT).await;
+            tokio::time::sleep(SYNC_INTERVAL).await;
         }
     }
 
@@ -120,18 +123,18 @@ impl Planner {
             if !last.as_ref().is_some_and(done) {
                 last = Some((Instant::now(), config.clone()));
                 let report = self.demand.lock().report(&config.keys.site, round, started.elapsed());
-                let contact = self.contact.borrow().clone();
+                let redis_state = self.redis_state.borrow().clone();
                 let mut reports = None;
-                if let Contact::Up(board) = contact {
+                if let RedisState::Up(store) = redis_state {
                     reports = self
-                        .join_round(&config, &board, &report)
+                        .join_round(&config, &store, &report)
                         .await
                         .inspect_err(|error| tracing::debug!("missed a round: {error:#}"))
                         .ok();
                 }
                 self.follow_own_rule(config, report, reports).await;
             }
-            tokio::time::sleep(BEAT).await;
+            tokio::time::sleep(SYNC_INTERVAL).await;
         }
     }
 
@@ -139,26 +142,31 @@ impl Planner {
     async fn join_round(
         &self,
         config: &ClusterConfig,
-        board: &Board,
+        store: &ClusterStore,
         report: &Report,
     ) -> Result<Vec<Report>> {
         let (keys, peer, view) =
             (&config.keys, self.upstream.client.own_id, self.upstream.client.view());
-        let life = keys.round.0 * ROUNDS_VALID + 4 * BEAT;
-        board.post_report(peer, report, life).await?;
-        let plans = board.claim_round(peer, keys.round.0).await?;
+        let life = keys.round.0 * ROUNDS_VALID + 4 * SYNC_INTERVAL;
+        store.post_report(peer, report, life).await?;
+        let plans = store.claim_round(peer, keys.round.0).await?;
         let needed = plans || keys.follows_file();
-        let reports = if needed { board.reports(&view.cards).await? } else { Vec::new() };
+        let reports = if needed { store.reports(&view.records).await? } else { Vec::new() };
         if !plans {
             return Ok(reports);
         }
         let hot_rate = keys.hot_rate;
         let plan = move || {
-            (round::orders(&view, &reports), round::hot_titles(&view, &reports, hot_rate), reports)
+            (
+                round::site_plans(&view, &reports),
+                round::hot_titles(&view, &reports, hot_rate),
+                reports,
+            )
         };
-        let (orders, hot, reports) = blocking(plan).await.context("the node is stopping")?;
-        let orders = orders.inspect_err(|error| tracing::warn!(%error, "cannot plan the tree"));
-        board.post_plan(&orders.unwrap_or_default(), &hot, life).await?;
+        let (site_plan, hot, reports) = blocking(plan).await.context("the node is stopping")?;
+        let site_plan =
+            site_plan.inspect_err(|error| tracing::warn!(%error, "cannot plan the tree"));
+        store.post_plan(&site_plan.unwrap_or_default(), &hot, life).await?;
         self.plans.lock().made += 1;
         Ok(reports)
     }

@@ -1,4 +1,4 @@
-//! From the nodes' reports to each site's orders. No I/O.
+//! From the nodes' reports to each site's plan. No I/O.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -21,7 +21,7 @@ const MOST_CHOICES: usize = 1_000_000;
 /// What the plan asks of one site.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct Orders {
+pub(super) struct SitePlan {
     /// The renditions to keep.
     pub pins: Vec<u64>,
     /// The share of the misses for each parent.
@@ -45,7 +45,7 @@ fn rendition(row: &Row) -> Rendition {
 
 pub(super) fn hot_titles(view: &View, reports: &[Report], most: Rate) -> HotTitles {
     let at_site = |site: &String| {
-        let nodes = view.cards.iter().filter(|card| card.site == *site).count();
+        let nodes = view.records.iter().filter(|record| record.site == *site).count();
         let mut rates: HashMap<u64, f64> = HashMap::new();
         for row in rows_at(site, reports) {
             *rates.entry(row.shard).or_default() += row.lately;
@@ -61,11 +61,11 @@ pub(super) fn hot_titles(view: &View, reports: &[Report], most: Rate) -> HotTitl
     view.tree.keys().map(at_site).collect()
 }
 
-/// Orders for the sites that have a parent or a child. A site on its own does better with LRU.
-pub(super) fn orders(
+/// Plans for the sites that have a parent or a child. A site on its own does better with LRU.
+pub(super) fn site_plans(
     view: &View,
     reports: &[Report],
-) -> Result<Vec<(String, Orders)>, InvalidInput> {
+) -> Result<Vec<(String, SitePlan)>, InvalidInput> {
     let is_parent = |site: &String| view.tree.values().flatten().any(|(parent, _)| parent == site);
     let tree: Vec<_> =
         view.tree.iter().filter(|(site, links)| !links.is_empty() || is_parent(site)).collect();
@@ -78,33 +78,34 @@ pub(super) fn orders(
     }
     let seconds = reports.iter().map(|report| report.seconds).fold(1.0, f64::max);
     let site = |(name, links): &Vertex| {
-        let cards = || view.cards.iter().filter(|card| card.site == **name);
+        let records = || view.records.iter().filter(|record| record.site == **name);
         let to_parent = |(parent, rate): &(String, u64)| Uplink {
             parent: index_of(parent),
             rate: *rate as f64,
         };
         let mut uplinks: Vec<_> = links.iter().map(to_parent).collect();
-        let to_origin = cards().map(|card| Uplink { parent: None, rate: card.origin_rate as f64 });
+        let to_origin =
+            records().map(|record| Uplink { parent: None, rate: record.origin_rate as f64 });
         uplinks.extend(to_origin.take(usize::from(links.is_empty())));
         let sent: HashMap<u64, f64> =
             rows_at(name, reports).iter().map(|row| (row.rendition, row.to_viewers)).collect();
         let views =
             |row: &Row| sent.get(&row.rendition).unwrap_or(&0.0) * seconds / row.bytes as f64;
         let capacity =
-            cards().map(|card| card.member.cache_bytes as f64).sum::<f64>() * PINNED_SHARE;
+            records().map(|record| record.member.cache_bytes as f64).sum::<f64>() * PINNED_SHARE;
         Site { capacity, uplinks, views: rows.iter().map(views).collect() }
     };
     let (sites, renditions) =
         (tree.iter().map(site).collect(), rows.iter().map(rendition).collect());
-    let orders = |((name, links), part): (&Vertex, Assignment)| {
-        let orders = Orders {
+    let plan = |((name, links), part): (&Vertex, Assignment)| {
+        let plan = SitePlan {
             pins: part.pins.iter().map(|&at| rows[at].rendition).collect(),
             weights: links.iter().map(|(parent, _)| parent.clone()).zip(part.weights).collect(),
             advised_bytes: part.advised_bytes.map(|bytes| bytes as u64),
         };
-        ((*name).clone(), orders)
+        ((*name).clone(), plan)
     };
-    Ok(tree.iter().zip(Round { sites, renditions, seconds }.solve()?).map(orders).collect())
+    Ok(tree.iter().zip(Round { sites, renditions, seconds }.solve()?).map(plan).collect())
 }
 
 /// What a node of `cache_bytes` keeps under LFU: what it was itself asked for most.

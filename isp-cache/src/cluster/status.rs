@@ -11,7 +11,7 @@ use hearth_web::status::Metrics;
 use serde::Serialize;
 
 use super::planning::{Following, Planner};
-use super::store::Contact;
+use super::store::RedisState;
 
 #[derive(Debug, Serialize)]
 struct Listed {
@@ -54,10 +54,10 @@ impl ClusterStatus {
     pub(super) fn new(planner: &Planner, relay: &Gateway) -> Self {
         let (upstream, client) = (&planner.upstream, &planner.upstream.client);
         let (keys, view) = (planner.config.read().keys.clone(), client.view());
-        let (redis, redis_error) = match &*planner.contact.borrow() {
-            Contact::None => (if keys.redis.is_some() { "down" } else { "off" }, None),
-            Contact::Up(_) => ("up", None),
-            Contact::Down(reason) => ("down", Some(reason.clone())),
+        let (redis, redis_error) = match &*planner.redis_state.borrow() {
+            RedisState::None => (if keys.redis.is_some() { "down" } else { "off" }, None),
+            RedisState::Up(_) => ("up", None),
+            RedisState::Down(reason) => ("down", Some(reason.clone())),
         };
         let weights = upstream.weights.read().clone();
         let weight_of = |name: &String| weights.get(name).copied().unwrap_or(0.0);
@@ -71,10 +71,10 @@ impl ClusterStatus {
             let requests = upstream.requests.lock().get(site).copied().unwrap_or(0);
             Parent { site: site.clone(), state, weight, requests }
         };
-        let nodes = view.cards.iter().map(|card| Listed {
-            peer_id: card.member.peer,
-            site: card.site.clone(),
-            cache_bytes: card.member.cache_bytes,
+        let nodes = view.records.iter().map(|record| Listed {
+            peer_id: record.member.peer,
+            site: record.site.clone(),
+            cache_bytes: record.member.cache_bytes,
         });
         let (relay, pins) = (relay.status(String::new()), upstream.pins.borrow().len() as u64);
         let (parents, plans) = (keys.parents.0.iter().map(parent).collect(), planner.plans.lock());
@@ -88,7 +88,7 @@ impl ClusterStatus {
             following: plans.following,
             pins,
             hot_titles: view.site.hot.len() as u64,
-            advised_cache_bytes: plans.orders().and_then(|orders| orders.advised_bytes),
+            advised_cache_bytes: plans.site_plan().and_then(|site_plan| site_plan.advised_bytes),
             rounds_planned: plans.made,
             relayed_requests: relay.requests,
             failed_requests: relay.failed_requests,

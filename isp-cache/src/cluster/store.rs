@@ -13,41 +13,41 @@ use serde::de::DeserializeOwned;
 
 use super::config::ClusterConfig;
 use super::demand::Report;
-use super::round::{HotTitles, Orders};
-use super::view::Card;
+use super::round::{HotTitles, SitePlan};
+use super::view::NodeRecord;
 use crate::purges::MAX_PURGES;
 
-/// A node whose card is older than this is down.
-pub(super) const CARD_LIFE: Duration = Duration::from_secs(5);
+/// A node whose record is older than this is down.
+pub(super) const RECORD_TTL: Duration = Duration::from_secs(5);
 
-const PATIENCE: Duration = Duration::from_secs(2);
+const REDIS_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// How often a node shows its card and looks at the others'.
-pub(super) const BEAT: Duration = Duration::from_millis(500);
+/// How often a node publishes its record and looks at the others'.
+pub(super) const SYNC_INTERVAL: Duration = Duration::from_millis(500);
 
-/// How a node stands with Redis.
+/// The state of a node's connection to Redis.
 #[derive(Clone, Default)]
-pub(super) enum Contact {
+pub(super) enum RedisState {
     /// It has not tried yet, or has no Redis.
     #[default]
     None,
-    Up(Board),
+    Up(ClusterStore),
     Down(String),
 }
 
 /// A connection to the cluster's keys.
 #[derive(Clone)]
-pub(super) struct Board {
+pub(super) struct ClusterStore {
     connection: MultiplexedConnection,
     prefix: String,
 }
 
-/// One look at the board.
-pub(super) struct Glance {
+/// One reading of the cluster store.
+pub(super) struct Snapshot {
     /// Redis's time.
     pub now_ms: u64,
-    /// The cards of the nodes that are up.
-    pub cards: Vec<Card>,
+    /// The records of the nodes that are up.
+    pub records: Vec<NodeRecord>,
     /// Change whenever the purges or the plan do.
     pub purges_stamp: Option<u64>,
     pub plan_stamp: Option<u64>,
@@ -75,8 +75,8 @@ async fn open(url: &url::Url, ca_pem: &Option<Vec<u8>>) -> Result<MultiplexedCon
         _ => Client::open(url.as_str())?,
     };
     let patience = AsyncConnectionConfig::new()
-        .set_connection_timeout(Some(PATIENCE))
-        .set_response_timeout(Some(PATIENCE));
+        .set_connection_timeout(Some(REDIS_TIMEOUT))
+        .set_response_timeout(Some(REDIS_TIMEOUT));
     Ok(client.get_multiplexed_async_connection_with_config(&patience).await?)
 }
 
@@ -93,7 +93,7 @@ async fn master(url: &url::Url, sentinel: &url::Url, ca_pem: &Option<Vec<u8>>) -
     Ok(url)
 }
 
-impl Board {
+impl ClusterStore {
     pub async fn connect(config: &ClusterConfig) -> Result<Self> {
         #[allow(deprecated, reason = "ring is the provider that the daemons use")]
         let _ = rustls::crypto::ring::default_provider().install_default();
@@ -133,29 +133,31 @@ impl Board {
         Ok(commands.query_async(&mut self.connection.clone()).await?)
     }
 
-    pub async fn glance(&self) -> Result<Glance> {
+    pub async fn snapshot(&self) -> Result<Snapshot> {
         type Found = ((u64, u64), HashMap<String, Vec<u8>>, Option<u64>, Option<u64>);
         let mut look = pipe();
         look.cmd("TIME").hgetall(self.key("nodes")).get(self.key("purges-stamp"));
         let ((seconds, micros), entries, purges_stamp, plan_stamp): Found =
             self.run(look.hget(self.key("plan"), "stamp")).await?;
         let now_ms = seconds.saturating_mul(1000).saturating_add(micros / 1000);
-        let mut cards = Vec::new();
+        let mut records = Vec::new();
         for (peer, entry) in entries {
-            match parsed::<(u64, Card)>(&entry) {
-                Some((at_ms, card)) if now_ms.abs_diff(at_ms) <= CARD_LIFE.as_millis() as u64 => {
-                    cards.push(card)
+            match parsed::<(u64, NodeRecord)>(&entry) {
+                Some((at_ms, record))
+                    if now_ms.abs_diff(at_ms) <= RECORD_TTL.as_millis() as u64 =>
+                {
+                    records.push(record)
                 }
                 Some(_) => self.run(pipe().hdel(self.key("nodes"), peer).ignore()).await?,
                 None => {}
             }
         }
-        Ok(Glance { now_ms, cards, purges_stamp, plan_stamp })
+        Ok(Snapshot { now_ms, records, purges_stamp, plan_stamp })
     }
 
-    pub async fn show(&self, card: &Card, now_ms: u64) -> Result<()> {
-        let peer = card.member.peer.to_string();
-        self.run(pipe().hset(self.key("nodes"), peer, json(&(now_ms, card))?).ignore()).await
+    pub async fn publish(&self, record: &NodeRecord, now_ms: u64) -> Result<()> {
+        let peer = record.member.peer.to_string();
+        self.run(pipe().hset(self.key("nodes"), peer, json(&(now_ms, record))?).ignore()).await
     }
 
     pub async fn withdraw(&self, peer: PeerId) -> Result<()> {
@@ -189,10 +191,10 @@ impl Board {
     }
 
     /// One at a time, since a report can be a few megabytes.
-    pub async fn reports(&self, cards: &[Card]) -> Result<Vec<Report>> {
+    pub async fn reports(&self, records: &[NodeRecord]) -> Result<Vec<Report>> {
         let mut reports = Vec::new();
-        for card in cards {
-            let key = self.key(format_args!("demand:{}", card.member.peer));
+        for record in records {
+            let key = self.key(format_args!("demand:{}", record.member.peer));
             let (report,): (Option<Vec<u8>>,) = self.run(pipe().get(key)).await?;
             reports.extend(hearth_web::daemon::blocking(move || parsed(&report?)).await.flatten());
         }
@@ -210,28 +212,28 @@ impl Board {
 
     pub async fn post_plan(
         &self,
-        orders: &[(String, Orders)],
+        site_plan: &[(String, SitePlan)],
         hot: &HotTitles,
         life: Duration,
     ) -> Result<()> {
         let (mut post, key) = (pipe(), self.key("plan"));
         post.atomic().del(&key).ignore();
-        for (site, orders) in orders {
-            post.hset(&key, format!("site:{site}"), json(orders)?).ignore();
+        for (site, site_plan) in site_plan {
+            post.hset(&key, format!("site:{site}"), json(site_plan)?).ignore();
         }
         post.hset(&key, "hot", json(hot)?).ignore().hset(&key, "stamp", new_stamp()?).ignore();
         self.run(post.pexpire(&key, life.as_millis() as i64).ignore()).await
     }
 
-    /// The plan's orders for `site`, its hot titles, and how long it still holds.
-    pub async fn plan(&self, site: &str) -> Result<(Option<Orders>, HotTitles, Duration)> {
+    /// The plan's part for `site`, its hot titles, and how long it still holds.
+    pub async fn plan(&self, site: &str) -> Result<(Option<SitePlan>, HotTitles, Duration)> {
         let (mut read, key) = (pipe(), self.key("plan"));
         read.atomic().hget(&key, format!("site:{site}")).hget(&key, "hot").pttl(&key);
-        let (orders, hot, left_ms): (Option<Vec<u8>>, Option<Vec<u8>>, i64) =
+        let (site_plan, hot, left_ms): (Option<Vec<u8>>, Option<Vec<u8>>, i64) =
             self.run(&read).await?;
         let left = Duration::from_millis(left_ms.clamp(0, 1 << 32) as u64);
         Ok((
-            orders.and_then(|text| parsed(&text)),
+            site_plan.and_then(|text| parsed(&text)),
             hot.and_then(|text| parsed(&text)).unwrap_or_default(),
             left,
         ))

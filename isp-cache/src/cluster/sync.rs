@@ -15,8 +15,8 @@ use tokio::time::{sleep, timeout};
 use super::client::ClusterClient;
 use super::config::{ClusterConfig, ORIGIN, SharedConfig};
 use super::planning::Planner;
-use super::store::{BEAT, Board, CARD_LIFE, Contact};
-use super::view::{Card, SAMPLED_PREFIXES, View};
+use super::store::{ClusterStore, RECORD_TTL, RedisState, SYNC_INTERVAL};
+use super::view::{NodeRecord, SAMPLED_PREFIXES, View};
 use crate::purges::Purger;
 use crate::session_table::Sessions;
 
@@ -27,12 +27,12 @@ pub(super) struct Synchronizer {
     pub config: SharedConfig,
     pub client: Arc<ClusterClient>,
     pub planner: Arc<Planner>,
-    pub contact: watch::Sender<Contact>,
+    pub redis_state: watch::Sender<RedisState>,
     pub sessions: Sessions,
     pub purger: Arc<Purger>,
 }
 
-/// The parents on this node's card, and since when.
+/// The parents on this node's record, and since when.
 type Parents = Option<(Vec<String>, u64)>;
 
 impl Synchronizer {
@@ -41,14 +41,15 @@ impl Synchronizer {
         let config = self.config.read().clone();
         let path = config.node.state_file.clone();
         let saved =
-            blocking(move || state_file::load::<(u32, Vec<Card>)>(&path).ok().flatten()).await;
+            blocking(move || state_file::load::<(u32, Vec<NodeRecord>)>(&path).ok().flatten())
+                .await;
         let saved = saved.flatten().filter(|(asn, _)| *asn == config.keys.asn);
-        let cards = saved.map(|(_, cards)| cards).unwrap_or_default();
+        let records = saved.map(|(_, records)| records).unwrap_or_default();
         // Until Redis says otherwise, its own links are the newest.
-        self.take_cards(&self.own_card(&config, u64::MAX), cards).await;
+        self.take_records(&self.own_record(&config, u64::MAX), records).await;
     }
 
-    /// Runs until the node drains, and then withdraws its card.
+    /// Runs until the node drains, and then withdraws its record.
     pub async fn run(self, tasks: Tasks) {
         let mut parents = None;
         let stay = async {
@@ -57,57 +58,57 @@ impl Synchronizer {
                 // The client's errors repeat their causes.
                 let reason = error.to_string();
                 if !matches!(
-                    self.contact.send_replace(Contact::Down(reason.clone())),
-                    Contact::Down(_)
+                    self.redis_state.send_replace(RedisState::Down(reason.clone())),
+                    RedisState::Down(_)
                 ) {
                     tracing::warn!(
                         reason,
                         "cannot use Redis; carrying on with the nodes last known"
                     );
                 }
-                sleep(BEAT).await;
+                sleep(SYNC_INTERVAL).await;
             }
         };
         tokio::select! {
             () = stay => {}
             () = tasks.draining() => {}
         }
-        if let Contact::Up(board) = self.contact.send_replace(Contact::None) {
-            let _ = timeout(SYNC_TIMEOUT, board.withdraw(self.client.own_id)).await;
+        if let RedisState::Up(store) = self.redis_state.send_replace(RedisState::None) {
+            let _ = timeout(SYNC_TIMEOUT, store.withdraw(self.client.own_id)).await;
         }
     }
 
     async fn connect_and_follow(&self, parents: &mut Parents) -> Result<Infallible> {
         let config = self.config.read().clone();
-        let board = Board::connect(&config).await?;
-        // Before its card shows, so that nobody is sent here for what was purged meanwhile.
-        let stamp = watch::Sender::new(board.glance().await?.purges_stamp);
+        let store = ClusterStore::connect(&config).await?;
+        // Before its record is published, so that nobody is sent here for what was purged meanwhile.
+        let stamp = watch::Sender::new(store.snapshot().await?.purges_stamp);
         let mut news = stamp.subscribe();
-        self.share_purges(&board).await?;
+        self.share_purges(&store).await?;
         let purges = async {
             loop {
                 tokio::select! {
                     _ = news.changed() => {}
                     () = self.purger.ordered.notified() => {}
                 }
-                self.share_purges(&board).await?;
+                self.share_purges(&store).await?;
             }
         };
         tokio::select! {
             ended = purges => ended,
-            ended = self.beat(&board, &config, &stamp, parents) => ended,
+            ended = self.poll(&store, &config, &stamp, parents) => ended,
         }
     }
 
-    async fn beat(
+    async fn poll(
         &self,
-        board: &Board,
+        store: &ClusterStore,
         connected_with: &ClusterConfig,
         purges_stamp: &watch::Sender<Option<u64>>,
         shown: &mut Parents,
     ) -> Result<Infallible> {
         let (began, mut plan_stamp) = (Instant::now(), None);
-        let was_down = matches!(*self.contact.borrow(), Contact::Down(_));
+        let was_down = matches!(*self.redis_state.borrow(), RedisState::Down(_));
         loop {
             let config = self.config.read().clone();
             let way = |config: &ClusterConfig| {
@@ -116,40 +117,45 @@ impl Synchronizer {
             if way(&config) != way(connected_with) {
                 bail!("its address has been changed");
             }
-            let mut glance = board.glance().await?;
+            let mut snapshot = store.snapshot().await?;
             let parents = shown.take().filter(|(parents, _)| *parents == config.keys.parents.0);
-            let parents = parents.unwrap_or_else(|| (config.keys.parents.0.clone(), glance.now_ms));
-            let own = self.own_card(&config, shown.insert(parents).1);
-            board.show(&own, glance.now_ms).await?;
+            let parents =
+                parents.unwrap_or_else(|| (config.keys.parents.0.clone(), snapshot.now_ms));
+            let own = self.own_record(&config, shown.insert(parents).1);
+            store.publish(&own, snapshot.now_ms).await?;
 
-            let stamp = glance.purges_stamp;
+            let stamp = snapshot.purges_stamp;
             purges_stamp.send_if_modified(|known| std::mem::replace(known, stamp) != stamp);
-            if glance.plan_stamp.is_some() && glance.plan_stamp != plan_stamp {
-                let (orders, hot, life) = board.plan(&config.keys.site).await?;
-                self.planner.plans.lock().take(orders, hot, life);
-                plan_stamp = glance.plan_stamp;
+            if snapshot.plan_stamp.is_some() && snapshot.plan_stamp != plan_stamp {
+                let (site_plan, hot, life) = store.plan(&config.keys.site).await?;
+                self.planner.plans.lock().take(site_plan, hot, life);
+                plan_stamp = snapshot.plan_stamp;
             }
-            // Redis may have come back empty, and the others need a moment to show their cards again.
-            if was_down && began.elapsed() < CARD_LIFE {
+            // Redis may have come back empty, and the others need a moment to publish their records
+            // again.
+            if was_down && began.elapsed() < RECORD_TTL {
                 let view = self.client.view();
-                let is_absent = |old: &&Card| {
-                    glance.cards.iter().all(|card| card.member.peer != old.member.peer)
+                let is_absent = |old: &&NodeRecord| {
+                    snapshot.records.iter().all(|record| record.member.peer != old.member.peer)
                 };
-                let absent: Vec<_> = view.cards.iter().filter(is_absent).cloned().collect();
-                glance.cards.extend(absent);
+                let absent: Vec<_> = view.records.iter().filter(is_absent).cloned().collect();
+                snapshot.records.extend(absent);
             }
-            self.take_cards(&own, glance.cards).await;
-            if !matches!(self.contact.send_replace(Contact::Up(board.clone())), Contact::Up(_)) {
+            self.take_records(&own, snapshot.records).await;
+            if !matches!(
+                self.redis_state.send_replace(RedisState::Up(store.clone())),
+                RedisState::Up(_)
+            ) {
                 tracing::info!("connected to Redis");
             }
-            sleep(BEAT).await;
+            sleep(SYNC_INTERVAL).await;
         }
     }
 
-    fn own_card(&self, config: &ClusterConfig, parents_since_ms: u64) -> Card {
+    fn own_record(&self, config: &ClusterConfig, parents_since_ms: u64) -> NodeRecord {
         let ClusterConfig { keys, node, .. } = config;
         let link = |name: &String| (name.clone(), keys.link_rate(name).bits_per_second());
-        Card {
+        NodeRecord {
             member: Member {
                 peer: self.client.own_id,
                 addresses: config.addresses.clone(),
@@ -163,10 +169,10 @@ impl Synchronizer {
         }
     }
 
-    /// Makes `cards` the view, and tells whoever has to know.
-    async fn take_cards(&self, own: &Card, cards: Vec<Card>) {
+    /// Makes `records` the view, and tells whoever has to know.
+    async fn take_records(&self, own: &NodeRecord, records: Vec<NodeRecord>) {
         let (config, hot) = (self.config.read().clone(), self.planner.plans.lock().hot());
-        let new = Arc::new(View::new(own, &config.node.networks.0, cards, &hot));
+        let new = Arc::new(View::new(own, &config.node.networks.0, records, &hot));
         let old = self.client.view();
         if new == old {
             return;
@@ -179,7 +185,7 @@ impl Synchronizer {
                 table.tell_all(&ToAgent::Site(new.site.clone()));
             }
         }
-        self.client.pool.retain(|peer| new.card_of(peer).is_some());
+        self.client.pool.retain(|peer| new.record_of(peer).is_some());
         for parent in new.refused.iter().filter(|parent| !old.refused.contains(parent)) {
             tracing::error!(parent, "refusing this parent, since the parents would form a loop");
         }
@@ -188,27 +194,30 @@ impl Synchronizer {
                 "ignoring a node of this site that shares none of its `networks`; give each AS its own `asn`"
             );
         }
-        if new.cards.len() != old.cards.len().max(1) {
+        if new.records.len() != old.records.len().max(1) {
             tracing::info!(
-                nodes = new.cards.len(),
+                nodes = new.records.len(),
                 in_site = new.site.members.len(),
                 "the cluster has changed"
             );
         }
-        if new.cards != old.cards {
+        if new.records != old.records {
             let (asn, path) = (config.keys.asn, config.node.state_file.clone());
             // Unsaved, they are only missed by a start while Redis is down.
-            let _ =
-                timeout(BEAT, blocking(move || state_file::save(&path, &(asn, &new.cards)))).await;
+            let _ = timeout(
+                SYNC_INTERVAL,
+                blocking(move || state_file::save(&path, &(asn, &new.records))),
+            )
+            .await;
         }
     }
 
     /// Gives Redis the purges that it lacks, and takes from it those that this node does.
-    async fn share_purges(&self, board: &Board) -> Result<()> {
-        let theirs = board.purges().await?;
+    async fn share_purges(&self, store: &ClusterStore) -> Result<()> {
+        let theirs = store.purges().await?;
         let (unsettled, ours) = (self.purger.log.unsettled(), self.purger.log.unknown_to(&theirs));
         if !ours.is_empty() {
-            board.add_purges(&ours).await?;
+            store.add_purges(&ours).await?;
         }
         if !unsettled.is_empty() {
             let purger = self.purger.clone();

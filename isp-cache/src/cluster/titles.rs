@@ -17,7 +17,7 @@ use http::header::CACHE_CONTROL;
 
 use super::backfill::{request_for, text_of};
 
-const PATIENCE: Duration = Duration::from_secs(5);
+const MANIFEST_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// More than any ladder has, with its sound and subtitles.
 const MOST_NAMES: usize = 128;
@@ -41,7 +41,7 @@ pub(super) async fn aliases_of(
         };
         blocking(names).await?
     };
-    tokio::time::timeout(PATIENCE, read).await.ok().flatten().unwrap_or_default()
+    tokio::time::timeout(MANIFEST_TIMEOUT, read).await.ok().flatten().unwrap_or_default()
 }
 
 fn names_of(rendition: &Rendition, origins: &Origins) -> Vec<String> {

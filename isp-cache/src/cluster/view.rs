@@ -1,4 +1,4 @@
-//! What a node makes of the cards that all nodes publish: its site, its parents and the tree. No I/O.
+//! What a node makes of the records that all nodes publish: its site, its parents and the tree. No I/O.
 
 use std::collections::BTreeMap;
 
@@ -10,12 +10,12 @@ use serde::{Deserialize, Serialize};
 
 use super::config::MAX_PARENTS;
 
-/// The prefixes on a card, which are enough to tell one AS from another.
+/// The prefixes on a record, which are enough to tell one AS from another.
 pub(super) const SAMPLED_PREFIXES: usize = 64;
 
 /// What a node publishes of itself. A later release may add fields.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(super) struct Card {
+pub(super) struct NodeRecord {
     pub member: Member,
     pub site: String,
     /// The first of its `networks`.
@@ -33,7 +33,7 @@ type Tree = BTreeMap<String, Vec<(String, u64)>>;
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(super) struct View {
     /// The nodes that are up, by id.
-    pub cards: Vec<Card>,
+    pub records: Vec<NodeRecord>,
     pub tree: Tree,
     pub site: Site,
     /// This node's parents, the nearest to the origin first.
@@ -47,35 +47,36 @@ pub(super) struct View {
 impl View {
     /// `networks` are all of this node's, and `hot` gives each site's hot titles.
     pub fn new(
-        own: &Card,
+        own: &NodeRecord,
         networks: &[IpNet],
-        mut cards: Vec<Card>,
+        mut records: Vec<NodeRecord>,
         hot: &BTreeMap<String, Vec<(u64, usize)>>,
     ) -> Self {
-        cards.retain(|card| card.member.peer != own.member.peer);
-        let (all, overlap) = (cards.len(), |a: &IpNet, b: &IpNet| a.contains(b) || b.contains(a));
-        cards.retain(|card| {
-            let shared = card.networks.iter().any(|a| networks.iter().any(|b| overlap(a, b)));
-            card.site != own.site || shared || card.networks.is_empty() && networks.is_empty()
+        records.retain(|record| record.member.peer != own.member.peer);
+        let (all, overlap) = (records.len(), |a: &IpNet, b: &IpNet| a.contains(b) || b.contains(a));
+        records.retain(|record| {
+            let shared = record.networks.iter().any(|a| networks.iter().any(|b| overlap(a, b)));
+            record.site != own.site || shared || record.networks.is_empty() && networks.is_empty()
         });
-        let foreign = all - cards.len();
-        cards.push(own.clone());
-        cards.sort_by_key(|card| (card.parents_since_ms, card.member.peer));
+        let foreign = all - records.len();
+        records.push(own.clone());
+        records.sort_by_key(|record| (record.parents_since_ms, record.member.peer));
 
-        let mut tree: Tree = cards.iter().map(|card| (card.site.clone(), Vec::new())).collect();
-        for card in &cards {
-            for link in card.parents.iter().take(MAX_PARENTS) {
-                let usable = tree.contains_key(&link.0) && !reaches(&tree, &link.0, &card.site);
-                let links = tree.entry(card.site.clone()).or_default();
+        let mut tree: Tree =
+            records.iter().map(|record| (record.site.clone(), Vec::new())).collect();
+        for record in &records {
+            for link in record.parents.iter().take(MAX_PARENTS) {
+                let usable = tree.contains_key(&link.0) && !reaches(&tree, &link.0, &record.site);
+                let links = tree.entry(record.site.clone()).or_default();
                 if usable && links.iter().all(|other| other.0 != link.0) {
                     links.push(link.clone());
                 }
             }
         }
-        cards.sort_by_key(|card| card.member.peer);
+        records.sort_by_key(|record| record.member.peer);
         let site = |name: &str| {
-            let members = cards.iter().filter(|card| card.site == name);
-            let members = members.map(|card| card.member.clone()).collect();
+            let members = records.iter().filter(|record| record.site == name);
+            let members = members.map(|record| record.member.clone()).collect();
             Site { members, hot: hot.get(name).cloned().unwrap_or_default() }.bounded()
         };
         let up =
@@ -85,12 +86,12 @@ impl View {
         parents.sort_by_key(|name| hops_to_origin(&tree, name));
         let parents = parents.into_iter().map(|name| (site(&name), name));
         let parents = parents.map(|(site, name)| (name, site)).collect();
-        Self { site: site(&own.site), parents, refused, foreign, tree, cards }
+        Self { site: site(&own.site), parents, refused, foreign, tree, records }
     }
 
-    pub fn card_of(&self, peer: PeerId) -> Option<&Card> {
-        let at = self.cards.binary_search_by_key(&peer, |card| card.member.peer).ok()?;
-        self.cards.get(at)
+    pub fn record_of(&self, peer: PeerId) -> Option<&NodeRecord> {
+        let at = self.records.binary_search_by_key(&peer, |record| record.member.peer).ok()?;
+        self.records.get(at)
     }
 
     /// The parents in the order in which they are tried for an object. With no `weights` the nearest is first.
@@ -126,8 +127,8 @@ fn hops_to_origin(tree: &Tree, from: &str) -> Option<usize> {
 mod tests {
     use super::*;
 
-    fn card(site: &str, parents: &[&str], parents_since_ms: u64) -> Card {
-        Card {
+    fn record(site: &str, parents: &[&str], parents_since_ms: u64) -> NodeRecord {
+        NodeRecord {
             member: Member { peer: PeerId::random(), addresses: Vec::new(), cache_bytes: 1 },
             site: site.to_owned(),
             networks: vec!["192.0.2.0/24".parse().unwrap()],
@@ -137,14 +138,14 @@ mod tests {
         }
     }
 
-    fn view_from(cards: &[Card], at: usize) -> View {
-        View::new(&cards[at], &cards[at].networks, cards.to_vec(), &BTreeMap::new())
+    fn view_from(records: &[NodeRecord], at: usize) -> View {
+        View::new(&records[at], &records[at].networks, records.to_vec(), &BTreeMap::new())
     }
 
     #[test]
     fn every_node_refuses_the_same_link_of_a_loop() {
-        let cards = [card("a", &["b"], 1), card("b", &["c"], 3), card("c", &["a"], 2)];
-        let views = [0, 1, 2].map(|at| view_from(&cards, at));
+        let records = [record("a", &["b"], 1), record("b", &["c"], 3), record("c", &["a"], 2)];
+        let views = [0, 1, 2].map(|at| view_from(&records, at));
         assert!(views.iter().all(|view| view.tree == views[0].tree));
         assert_eq!(views.each_ref().map(|view| view.parents.len()), [1, 0, 1]);
         assert_eq!(views[1].refused, ["c"]);
@@ -152,12 +153,12 @@ mod tests {
 
     #[test]
     fn misses_go_to_the_nearest_parent_until_there_are_weights() {
-        let cards = [
-            card("edge", &["far", "down", "top"], 0),
-            card("far", &["top"], 0),
-            card("top", &[], 0),
+        let records = [
+            record("edge", &["far", "down", "top"], 0),
+            record("far", &["top"], 0),
+            record("top", &[], 0),
         ];
-        let view = view_from(&cards, 0);
+        let view = view_from(&records, 0);
         let to_far = |weights: &[(&str, f64)]| {
             let weights =
                 weights.iter().map(|(name, weight)| (name.to_string(), *weight)).collect();
@@ -171,9 +172,11 @@ mod tests {
 
     #[test]
     fn a_node_that_serves_other_networks_is_no_sibling() {
-        let stranger =
-            Card { networks: vec!["198.51.100.0/24".parse().unwrap()], ..card("a", &[], 0) };
-        let view = view_from(&[card("a", &[], 0), card("a", &[], 0), stranger], 0);
+        let stranger = NodeRecord {
+            networks: vec!["198.51.100.0/24".parse().unwrap()],
+            ..record("a", &[], 0)
+        };
+        let view = view_from(&[record("a", &[], 0), record("a", &[], 0), stranger], 0);
         assert_eq!((view.site.members.len(), view.foreign), (2, 1));
     }
 }

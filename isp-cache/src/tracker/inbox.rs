@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use hearth_overlay::frame::{self, MAX_FROM_AGENT};
 use hearth_overlay::message::{HEARTBEAT, MAX_BATCH, ToTracker};
-use hearth_policy::allowance::Allowance;
+use hearth_policy::token_bucket::TokenBucket;
 use tokio::io::AsyncRead;
 use tokio::time::{sleep, timeout};
 
@@ -35,8 +35,8 @@ const URL_BYTES: usize = 300;
 pub(super) struct Inbox<R> {
     reader: R,
     started: Instant,
-    messages: Allowance,
-    introductions: Allowance,
+    messages: TokenBucket,
+    introductions: TokenBucket,
 }
 
 impl<R: AsyncRead + Unpin> Inbox<R> {
@@ -44,8 +44,8 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
         Self {
             reader,
             started: Instant::now(),
-            messages: Allowance::new(MESSAGES_A_SECOND, MESSAGES_AT_ONCE),
-            introductions: Allowance::new(INTRODUCTIONS_A_SECOND, INTRODUCTIONS_AT_ONCE),
+            messages: TokenBucket::new(MESSAGES_A_SECOND, MESSAGES_AT_ONCE),
+            introductions: TokenBucket::new(INTRODUCTIONS_A_SECOND, INTRODUCTIONS_AT_ONCE),
         }
     }
 

@@ -1,4 +1,4 @@
-//! Answers the cache's request for a lower rung: with a stand-in, or from the origin.
+//! Answers the cache's request for a lower rung: with a derived segment, or from the origin.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,10 +9,10 @@ use hearth_web::upstream::{Outbound, Reply};
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH};
 
 use super::Transcoder;
-use super::derive::{Outcome, Setback, has_failed};
-use super::ledger::Wish;
+use super::derive::{DeriveError, Outcome, has_failed};
+use super::ledger::Decision;
 use super::reason::Reason;
-use super::wanted::Wanted;
+use super::wanted::RungRequest;
 
 /// A decision to derive.
 struct Choice {
@@ -25,7 +25,7 @@ impl Transcoder {
     /// `start` is the first byte asked for.
     pub(super) async fn answer(
         &self,
-        wanted: &Wanted,
+        wanted: &RungRequest,
         mut outbound: Outbound,
         start: u64,
     ) -> Outcome {
@@ -36,7 +36,7 @@ impl Transcoder {
                 return self.resume(wanted, object, outbound, start).await;
             }
         }
-        // Had it begun on a stand-in, that would still be known here.
+        // Had it begun on a derived segment, that would still be known here.
         let was_derived = earlier.as_ref().is_some_and(|it| it.record().head.derived.is_some());
         if wanted.request.is_resuming() && !was_derived {
             return self.fetch(outbound).await;
@@ -65,23 +65,23 @@ impl Transcoder {
         self.rescue(wanted, revalidated.as_deref()).await.map_or(outcome, Ok)
     }
 
-    async fn derive_or_fetch(&self, wanted: &Wanted, outbound: Outbound) -> Outcome {
-        let setback = match self.choose(wanted).await {
+    async fn derive_or_fetch(&self, wanted: &RungRequest, outbound: Outbound) -> Outcome {
+        let error = match self.choose(wanted).await {
             Ok(None) => return self.fetch(outbound).await,
-            Err(reason) => Setback::Refused(reason),
+            Err(reason) => DeriveError::Refused(reason),
             Ok(Some(Choice { files, held })) => {
                 match self.derive_by_choice(wanted, &files, held).await {
                     Ok(reply) => return Ok(reply),
-                    Err(setback) => setback,
+                    Err(error) => error,
                 }
             }
         };
-        match setback {
-            Setback::Refused(reason) => {
+        match error {
+            DeriveError::Refused(reason) => {
                 self.refuse(wanted, reason);
                 self.fetch(outbound).await
             }
-            Setback::Answered(outcome) => {
+            DeriveError::Answered(outcome) => {
                 if !has_failed(&outcome) {
                     self.refuse(wanted, Reason::NoRanges);
                     self.counts.misses.fetch_add(1, Relaxed);
@@ -92,12 +92,12 @@ impl Transcoder {
     }
 
     /// `None` for a plain miss: the strategy derives nothing, or has nothing to derive it from.
-    async fn choose(&self, wanted: &Wanted) -> Result<Option<Choice>, Reason> {
+    async fn choose(&self, wanted: &RungRequest) -> Result<Option<Choice>, Reason> {
         let (keys, known) = (&wanted.settings.keys, self.rungs.known(wanted.rung()));
         let cpu = known.as_ref().and_then(|verdict| Some(verdict.as_ref().ok()?.effort().cpu));
         let demand = self.demand(&wanted.request, &wanted.standing, None);
-        let wish = self.ledger.lock().wish(keys, &demand, cpu, self.pool.jobs().cpu_seconds);
-        if wish == Wish::Fetch {
+        let decision = self.ledger.lock().decide(keys, &demand, cpu, self.pool.jobs().cpu_seconds);
+        if decision == Decision::Fetch {
             return Ok(None);
         }
         let rule_out = || self.ledger.lock().rule_out(keys, demand.key);
@@ -113,10 +113,10 @@ impl Transcoder {
             }
         })?;
         let held = wanted.holds(&files[1].segment).await;
-        match (wish, known) {
-            (Wish::DeriveIfHeld, _) if !held => Ok(None),
+        match (decision, known) {
+            (Decision::DeriveIfHeld, _) if !held => Ok(None),
             (_, Some(Err(reason))) => Err(reason),
-            (Wish::Refuse(reason), _) => {
+            (Decision::Refuse(reason), _) => {
                 if held {
                     Err(reason)
                 } else {
@@ -133,7 +133,7 @@ impl Transcoder {
     /// told that it has changed, and asks again with a free choice.
     async fn resume(
         &self,
-        wanted: &Wanted,
+        wanted: &RungRequest,
         object: &Object,
         outbound: Outbound,
         start: u64,
@@ -170,8 +170,9 @@ impl Transcoder {
         }
     }
 
-    /// A stand-in for what the origin has failed to give. `stale` is the version being revalidated.
-    async fn rescue(&self, wanted: &Wanted, stale: Option<&Object>) -> Option<Reply> {
+    /// A derived segment for what the origin has failed to give. `stale` is the version being
+    /// revalidated.
+    async fn rescue(&self, wanted: &RungRequest, stale: Option<&Object>) -> Option<Reply> {
         if let Some(object) = stale
             && object.outlasts_a_failure(&wanted.request).await
         {
@@ -191,13 +192,13 @@ impl Transcoder {
         let derived = self.derive_by_need(wanted, &files, false).await;
         match &derived {
             Ok(_) => drop(self.counts.rescued.fetch_add(1, Relaxed)),
-            Err(Setback::Refused(reason)) => self.refuse(wanted, *reason),
-            Err(Setback::Answered(_)) => {}
+            Err(DeriveError::Refused(reason)) => self.refuse(wanted, *reason),
+            Err(DeriveError::Answered(_)) => {}
         }
         derived.ok()
     }
 
-    fn refuse(&self, wanted: &Wanted, reason: Reason) {
+    fn refuse(&self, wanted: &RungRequest, reason: Reason) {
         self.counts.refused[reason as usize].fetch_add(1, Relaxed);
         tracing::debug!(key = wanted.request.target.key, reason = reason.name(), "not derived");
     }

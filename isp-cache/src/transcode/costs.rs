@@ -1,20 +1,20 @@
 //! What the requests so far would have cost under the two naive strategies. No I/O.
 //!
-//! Each is played out on an LRU shelf that holds sizes only.
+//! Each is played out on an LRU index that holds sizes only.
 
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::Duration;
 
-use hearth_policy::shelf::Shelf;
+use hearth_policy::eviction::EvictionIndex;
 use serde::Serialize;
 
 use super::plan::{FILE_OVERHEAD, Facts};
 use super::settings::Prices;
 
-/// Items on each shelf. In a cache that would hold more, each counts as larger than it is.
+/// Items in each index. In a cache that would hold more, each counts as larger than it is.
 const MOST_ITEMS: u64 = 1 << 20;
 
-/// A shelf's capacity is fixed and the room is not, so all of this but the room is kept clear.
+/// An index's capacity is fixed and the room is not, so all of this but the room is kept clear.
 const BOUNDLESS: u64 = 1 << 62;
 
 /// What a strategy has used.
@@ -37,24 +37,24 @@ impl Bill {
 }
 
 pub(super) struct Shadow {
-    shelf: Shelf<u64>,
+    lru: EvictionIndex<u64>,
     room: u64,
     pub bill: Bill,
 }
 
 impl Default for Shadow {
     fn default() -> Self {
-        Self { shelf: Shelf::new(BOUNDLESS), room: 0, bill: Bill::default() }
+        Self { lru: EvictionIndex::new(BOUNDLESS), room: 0, bill: Bill::default() }
     }
 }
 
 impl Shadow {
     fn read(&mut self, item: u64, size: f64) {
-        if !self.shelf.touch(&item) {
+        if !self.lru.touch(&item) {
             self.bill.fetched_bytes = self.bill.fetched_bytes.saturating_add(size as u64);
             let on_disk = ((size + FILE_OVERHEAD) as u64).max(self.room / MOST_ITEMS);
-            self.shelf.insert(item, on_disk);
-            self.shelf.make_room(BOUNDLESS.saturating_sub(self.room));
+            self.lru.insert(item, on_disk);
+            self.lru.make_room(BOUNDLESS.saturating_sub(self.room));
         }
     }
 }
@@ -88,7 +88,7 @@ impl Costs {
     pub fn pass(&mut self, time: Duration, bytes: f64) {
         self.stored_byte_seconds += bytes * time.as_secs_f64();
         for shadow in [&mut self.all_rates, &mut self.top_only] {
-            shadow.bill.stored_byte_seconds += shadow.shelf.used() as f64 * time.as_secs_f64();
+            shadow.bill.stored_byte_seconds += shadow.lru.used() as f64 * time.as_secs_f64();
         }
     }
 }

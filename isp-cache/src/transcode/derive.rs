@@ -1,11 +1,12 @@
-//! The three occasions for a stand-in: by choice, because the origin fails, and to make one again.
+//! The three occasions for a derived segment: by choice, because the origin fails, and to make one
+//! again.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use hearth_media::stand_in::{Fit, Mould, OPENING_BYTES};
+use hearth_media::derived::{Fit, OPENING_BYTES, RenditionTemplate};
 use hearth_store::Record;
 use hearth_web::Failure;
 use hearth_web::cache::Object;
@@ -17,25 +18,26 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Transcoder;
 use super::job::Job;
-use super::pool::{Effort, Ticket};
+use super::pool::{Effort, Permit};
 use super::reason::Reason;
 use super::rungs::Rung;
-use super::wanted::{Source, Wanted, check_transformable};
+use super::wanted::{RungRequest, Source, check_transformable};
 
-/// How long a stand-in that was made without the origin is served before the origin is tried again.
+/// How long a derived segment that was made without the origin is served before the origin is tried
+/// again.
 const RESCUED_FOR_MS: u64 = 30_000;
 
 pub(super) type Outcome = Result<Reply, Failure>;
 
-/// Why there is no stand-in.
-pub(super) enum Setback {
+/// Why there is no derived segment.
+pub(super) enum DeriveError {
     /// The origin is to be asked.
     Refused(Reason),
     /// It has been, and this is its answer: the segment or a failure.
     Answered(Box<Outcome>),
 }
 
-impl<T: Into<Reason>> From<T> for Setback {
+impl<T: Into<Reason>> From<T> for DeriveError {
     fn from(reason: T) -> Self {
         Self::Refused(reason.into())
     }
@@ -53,7 +55,7 @@ struct Original {
 }
 
 /// Asks for the first bytes of the segment, which also has the origin judge the viewer's token.
-async fn ask_origin(wanted: &Wanted, rung: Option<&Rung>) -> Result<Original, Setback> {
+async fn ask_origin(wanted: &RungRequest, rung: Option<&Rung>) -> Result<Original, DeriveError> {
     let request = wanted.own(&wanted.request.target);
     let (method, bytes) = match rung.is_some_and(|rung| rung.ignores_ranges.load(Relaxed)) {
         true => (Method::HEAD, 0..u64::MAX),
@@ -67,11 +69,11 @@ async fn ask_origin(wanted: &Wanted, rung: Option<&Rung>) -> Result<Original, Se
     let reply = match outcome {
         Ok(reply) if method == Method::GET && reply.status == StatusCode::OK => {
             rung.inspect(|rung| rung.ignores_ranges.store(true, Relaxed));
-            return Err(Setback::Answered(Box::new(Ok(reply))));
+            return Err(DeriveError::Answered(Box::new(Ok(reply))));
         }
         // An answer to HEAD has no body to pass on.
         Ok(reply) if !failed || method == Method::HEAD => reply,
-        outcome => return Err(Setback::Answered(Box::new(outcome))),
+        outcome => return Err(DeriveError::Answered(Box::new(outcome))),
     };
     let record = record.ok_or(Reason::OriginRefused)?;
     check_transformable(&record.head)?;
@@ -79,8 +81,8 @@ async fn ask_origin(wanted: &Wanted, rung: Option<&Rung>) -> Result<Original, Se
     Ok(Original { record, opening: opening.map_err(|_| Reason::OriginRefused)?.to_bytes() })
 }
 
-/// The record of a stand-in, which stays fresh no longer than what it replaces or was made from.
-fn record_for(wanted: &Wanted, original: Option<Record>, key: &str, top: &Record) -> Record {
+/// The record of a derived segment, which stays fresh no longer than what it replaces or was made from.
+fn record_for(wanted: &RungRequest, original: Option<Record>, key: &str, top: &Record) -> Record {
     let replaces = original.as_ref().map(|record| record.head.version);
     let mut record = original.unwrap_or_else(|| {
         let mut record = top.clone();
@@ -99,17 +101,17 @@ impl Transcoder {
     /// Derives the segment unless the origin could be quicker. `held` if its source is cached.
     pub(super) async fn derive_by_choice(
         &self,
-        wanted: &Wanted,
+        wanted: &RungRequest,
         files: &[Files; 2],
         held: bool,
-    ) -> Result<Reply, Setback> {
+    ) -> Result<Reply, DeriveError> {
         // At twice the bitrate, which is the mark of good QoE.
-        let patience = wanted.settings.keys.deadline.map_or(wanted.duration() / 2, |span| span.0);
-        let deadline = Instant::now() + patience;
+        let limit = wanted.settings.keys.deadline.map_or(wanted.duration() / 2, |span| span.0);
+        let deadline = Instant::now() + limit;
         let work = async {
             let rung = self.rungs.verdict(wanted, files, &self.pool).await?;
             let left = deadline.saturating_duration_since(Instant::now());
-            let Some(mut ticket) = self.pool.admit(rung.effort().time, left) else {
+            let Some(mut permit) = self.pool.admit(rung.effort().time, left) else {
                 rung.doubt_time();
                 return Err(Reason::Deadline.into());
             };
@@ -119,15 +121,15 @@ impl Transcoder {
                 self.rungs.forget(wanted.rung());
                 return Err(Reason::Unstudied.into());
             }
-            let job = job(wanted, source, rung.mould.clone(), Some(&original))?;
-            let reply = self.finish(wanted, job, Some(original), &mut ticket, held).await?;
-            rung.record(ticket.effort);
+            let job = job(wanted, source, rung.template.clone(), Some(&original))?;
+            let reply = self.finish(wanted, job, Some(original), &mut permit, held).await?;
+            rung.record(permit.effort);
             Ok(reply)
         };
         timeout_at(deadline, work).await.unwrap_or_else(|_| {
             if let Some(Ok(rung)) = self.rungs.known(wanted.rung()) {
                 // Counted at the deadline, the mean would never pass it, and each next job would be late too.
-                rung.record(Effort { time: 5 * patience, ..rung.effort() });
+                rung.record(Effort { time: 5 * limit, ..rung.effort() });
             }
             Err(Reason::Deadline.into())
         })
@@ -136,10 +138,10 @@ impl Transcoder {
     /// Derives the segment whatever that costs. `with_origin` if the origin is to be asked about it.
     pub(super) async fn derive_by_need(
         &self,
-        wanted: &Wanted,
+        wanted: &RungRequest,
         files: &[Files; 2],
         with_origin: bool,
-    ) -> Result<Reply, Setback> {
+    ) -> Result<Reply, DeriveError> {
         let work = async {
             let rung = self.rungs.known(wanted.rung()).and_then(Result::ok);
             let original = match with_origin {
@@ -147,40 +149,41 @@ impl Transcoder {
                 false => None,
             };
             let expected = rung.map_or(Duration::ZERO, |rung| rung.effort().time);
-            let mut ticket = self.pool.wait_for_ticket(expected).await?;
+            let mut permit = self.pool.wait_for_ticket(expected).await?;
             let held = wanted.holds(&files[1].segment).await;
             let source = Arc::new(wanted.source(files, true).await?);
-            let mould = self.rungs.improvise(wanted, &source).await?;
-            let job = job(wanted, source, mould, original.as_ref())?;
-            Ok(self.finish(wanted, job, original, &mut ticket, held).await?)
+            let template = self.rungs.improvise(wanted, &source).await?;
+            let job = job(wanted, source, template, original.as_ref())?;
+            Ok(self.finish(wanted, job, original, &mut permit, held).await?)
         };
         // A job may wait for others as long again as it may take.
-        let patience = 2 * wanted.settings.keys.time_limit.0;
-        timeout(patience, work).await.unwrap_or(Err(Reason::Deadline.into()))
+        let limit = 2 * wanted.settings.keys.time_limit.0;
+        timeout(limit, work).await.unwrap_or(Err(Reason::Deadline.into()))
     }
 
     async fn finish(
         &self,
-        wanted: &Wanted,
+        wanted: &RungRequest,
         job: Job,
         original: Option<Original>,
-        ticket: &mut Ticket,
+        permit: &mut Permit,
         held: bool,
     ) -> Result<Reply, Reason> {
-        let bytes = job.run(ticket, &wanted.settings.keys).await?;
+        let bytes = job.run(permit, &wanted.settings.keys).await?;
         let top = &job.source.object;
         // Purged or replaced meanwhile.
         if top.is_retired() {
             return Err(Reason::NoSource);
         }
-        self.ledger.lock().record_job(top.record().head.length.unwrap_or(0), ticket.effort.cpu);
+        self.ledger.lock().record_job(top.record().head.length.unwrap_or(0), permit.effort.cpu);
         self.counts.transcoded.fetch_add(1, Relaxed);
         let record = record_for(wanted, original.map(|it| it.record), &top.key, &top.record());
         Ok(wanted.cache.reply_with(record, bytes, held))
     }
 
-    /// A 304 for the stand-in `held`, if neither what it replaces nor what it was made from has changed.
-    pub(super) async fn confirm(&self, wanted: &Wanted, held: &Object) -> Option<Reply> {
+    /// A 304 for the derived segment `held`, if neither what it replaces nor what it was made from
+    /// has changed.
+    pub(super) async fn confirm(&self, wanted: &RungRequest, held: &Object) -> Option<Reply> {
         let (derived, [_, top]) = (held.record().head.derived.clone()?, wanted.files().await.ok()?);
         derived.replaces?;
         let ask = async |target| {
@@ -195,7 +198,7 @@ impl Transcoder {
 
     /// The same while the origin fails, if the source is the one that the cache holds fresh.
     pub(super) async fn confirm_alone(
-        wanted: &Wanted,
+        wanted: &RungRequest,
         held: &Object,
         top: &Files,
     ) -> Option<Reply> {
@@ -208,15 +211,15 @@ impl Transcoder {
 }
 
 fn job(
-    wanted: &Wanted,
+    wanted: &RungRequest,
     source: Arc<Source>,
-    mould: Arc<Mould>,
+    template: Arc<RenditionTemplate>,
     original: Option<&Original>,
 ) -> Result<Job, Reason> {
     let length = original.and_then(|original| original.record.head.length);
     let fit = match original.zip(length) {
-        Some((original, length)) => mould.fit(&source.top, &original.opening, length)?,
+        Some((original, length)) => template.fit(&source.top, &original.opening, length)?,
         None => Fit::default(),
     };
-    Ok(Job { source, mould, fit, limit: wanted.limit(), original: length })
+    Ok(Job { source, template, fit, limit: wanted.limit(), original: length })
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
-use hearth_media::stand_in::Recipe;
+use hearth_media::derived::Recipe;
 use hearth_policy::units::{Size, Span};
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process_group, prlimit};
 use serde::Deserialize;
@@ -14,7 +14,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWriteExt};
 use tokio::process::Child;
 
 /// How long ffmpeg may take to say what it can do, from a cold disk.
-const CHECK_PATIENCE: Duration = Duration::from_secs(20);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Serving comes before transcoding.
 const NICENESS: i32 = 5;
@@ -94,7 +94,7 @@ pub(super) fn check(program: &Path) -> Result<(), String> {
     })?;
     let began = Instant::now();
     while matches!(child.try_wait(), Ok(None)) {
-        if began.elapsed() > CHECK_PATIENCE {
+        if began.elapsed() > CHECK_TIMEOUT {
             let _ = (kill_process_group(Pid::from_child(&child), Signal::KILL), child.wait());
             return Err(format!("ffmpeg (`{name}`) does not answer"));
         }

@@ -31,7 +31,7 @@ pub(super) struct Demand<'a> {
 
 /// What the strategy wants done about a lower rung that is not cached.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Wish {
+pub(super) enum Decision {
     Fetch,
     Refuse(Reason),
     DeriveIfHeld,
@@ -44,7 +44,7 @@ pub(super) enum Wish {
 pub(super) enum Action {
     Keep,
     /// Make it the first to go when room is needed.
-    Spare,
+    Demote,
     Drop,
 }
 
@@ -93,7 +93,7 @@ impl Plan {
             (Strategy::TopOnly | Strategy::Lyapunov, _) if !is_irreplaceable => Action::Drop,
             (_, Class::AllRungs) => Action::Keep,
             (_, Class::Top { .. }) if is_irreplaceable => Action::Keep,
-            _ => Action::Spare,
+            _ => Action::Demote,
         }
     }
 }
@@ -164,25 +164,33 @@ impl Ledger {
     /// Notes that the cache has stored `key`, and tells whether it is to be the first to go.
     pub fn stored(&mut self, key: &str) -> bool {
         let Some(entry) = self.objects.get_mut(key) else { return false };
-        let spare = entry.planned != Action::Keep;
-        entry.applied = Some(if spare { Action::Spare } else { Action::Keep });
-        spare
+        let demoted = entry.planned != Action::Keep;
+        entry.applied = Some(if demoted { Action::Demote } else { Action::Keep });
+        demoted
     }
 
     /// `cpu` is what its rung takes to derive, if known; `spent` is what the pool has used so far.
-    pub fn wish(&self, keys: &Keys, demand: &Demand, cpu: Option<Duration>, spent: f64) -> Wish {
+    pub fn decide(
+        &self,
+        keys: &Keys,
+        demand: &Demand,
+        cpu: Option<Duration>,
+        spent: f64,
+    ) -> Decision {
         let prices = keys.prices();
         let fetch = demand.facts.size * prices.byte_fetched;
         let dearer = cpu.is_some_and(|cpu| cpu.as_secs_f64() * prices.cpu_second > fetch);
         match keys.strategy {
-            Strategy::AllRates => Wish::Fetch,
-            Strategy::TopOnly => Wish::Derive,
-            _ if dearer => Wish::Refuse(Reason::Dearer),
+            Strategy::AllRates => Decision::Fetch,
+            Strategy::TopOnly => Decision::Derive,
+            _ if dearer => Decision::Refuse(Reason::Dearer),
             _ if self.cpu_limit.is_some_and(|limit| spent >= limit) => {
-                Wish::Refuse(Reason::OverBudget)
+                Decision::Refuse(Reason::OverBudget)
             }
-            _ if self.plan.class(&demand.facts) == (Class::Top { repays: true }) => Wish::Derive,
-            _ => Wish::DeriveIfHeld,
+            _ if self.plan.class(&demand.facts) == (Class::Top { repays: true }) => {
+                Decision::Derive
+            }
+            _ => Decision::DeriveIfHeld,
         }
     }
 

@@ -1,8 +1,8 @@
 //! Stores or transcodes, whichever is cheaper.
 //!
-//! The [`Transcoder`] is the cache's upstream. It answers a request for a lower rung with a
-//! stand-in made from the top one, or passes it on. The cache stores, hashes and shares a stand-in
-//! like any object. Once a slot, the strategy tells the store what is worth keeping.
+//! The [`Transcoder`] is the cache's upstream. It answers a request for a lower rung with a derived
+//! segment made from the top one, or passes it on. The cache stores, hashes and shares a derived
+//! segment like any object. Once a slot, the strategy tells the store what is worth keeping.
 
 mod answer;
 mod costs;
@@ -24,7 +24,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
-use hearth_policy::shelf::Worth;
+use hearth_policy::eviction::Worth;
 use hearth_store::SliceId;
 use hearth_web::cache::{Cache, Request};
 use hearth_web::catalog::Standing;
@@ -41,7 +41,7 @@ use self::pool::Pool;
 use self::rungs::Rungs;
 pub(crate) use self::settings::{Keys, Settings};
 pub(crate) use self::status::Status;
-use self::wanted::Wanted;
+use self::wanted::RungRequest;
 
 /// How long the version of a dropped segment is remembered, for a player that resumes it.
 const RESUMABLE_FOR: Duration = Duration::from_secs(300);
@@ -58,14 +58,14 @@ struct Counts {
 }
 
 /// The parts of the node that are made after the transcoder.
-struct Surroundings {
+struct NodeHandles {
     cache: Weak<Cache>,
     is_on_routers: Box<dyn Fn(SliceId) -> bool + Send + Sync>,
 }
 
 pub(crate) struct Transcoder {
     inner: Arc<dyn Upstream>,
-    surroundings: OnceLock<Surroundings>,
+    node: OnceLock<NodeHandles>,
     settings: RwLock<Arc<Settings>>,
     pool: Pool,
     rungs: Rungs,
@@ -77,10 +77,10 @@ pub(crate) struct Transcoder {
 impl Transcoder {
     /// Passes everything on to `inner` until it is configured and started.
     pub fn new(inner: Arc<dyn Upstream>) -> Arc<Self> {
-        let (surroundings, settings, ledger, counts) = Default::default();
+        let (node, settings, ledger, counts) = Default::default();
         let (pool, rungs) = (Pool::new(), Rungs::new());
         let dropped = Mutex::new(LruCache::sparse(MOST_RESUMABLE));
-        Arc::new(Self { inner, surroundings, settings, pool, rungs, ledger, dropped, counts })
+        Arc::new(Self { inner, node, settings, pool, rungs, ledger, dropped, counts })
     }
 
     pub fn configure(&self, settings: &Settings) {
@@ -96,7 +96,7 @@ impl Transcoder {
         is_on_routers: impl Fn(SliceId) -> bool + Send + Sync + 'static,
     ) {
         let is_on_routers = Box::new(is_on_routers);
-        let _ = self.surroundings.set(Surroundings { cache: Arc::downgrade(cache), is_on_routers });
+        let _ = self.node.set(NodeHandles { cache: Arc::downgrade(cache), is_on_routers });
         self.ledger.lock().set_capacity(cache.store.usage().capacity);
         tokio::spawn(self.clone().plan_each_slot(cache.clone()));
     }
@@ -116,7 +116,7 @@ impl Transcoder {
     }
 
     fn is_on_routers(&self, id: SliceId) -> bool {
-        self.surroundings.get().is_some_and(|node| (node.is_on_routers)(id))
+        self.node.get().is_some_and(|node| (node.is_on_routers)(id))
     }
 
     /// What a request for a rung of `standing` weighs. `length` is the segment's, if known.
@@ -195,7 +195,7 @@ impl Transcoder {
             let store = cache.store.clone();
             match action {
                 Action::Keep => store.rate(id, Worth::UNRATED),
-                Action::Spare => store.rate(id, Worth::SURPLUS),
+                Action::Demote => store.rate(id, Worth::SURPLUS),
                 Action::Drop => {
                     self.dropped.lock().put(id, Instant::now());
                     blocking(move || store.evict(id)).await;
@@ -210,7 +210,7 @@ impl Upstream for Transcoder {
     async fn send(&self, outbound: Outbound) -> Outcome {
         let settings = self.settings();
         let covered =
-            self.surroundings.get().filter(|_| settings.covers(&outbound.target.origin.spec.name));
+            self.node.get().filter(|_| settings.covers(&outbound.target.origin.spec.name));
         let placed = covered.and_then(|node| {
             let cache = node.cache.upgrade()?;
             let place = cache.catalog.place(&outbound.target, 0)?;
@@ -224,7 +224,7 @@ impl Upstream for Transcoder {
         }
         match behind.filter(|_| !standing.is_top() && !outbound.is_own()) {
             Some((request, start)) => {
-                let wanted = Wanted { cache, settings, request, place, standing };
+                let wanted = RungRequest { cache, settings, request, place, standing };
                 self.answer(&wanted, outbound, start).await
             }
             None => self.fetch(outbound).await,

@@ -51,7 +51,7 @@ pub(super) struct Effort {
 }
 
 /// The right to have one segment in hand.
-pub(super) struct Ticket {
+pub(super) struct Permit {
     pub effort: Effort,
     expected: Duration,
     workers: Arc<Semaphore>,
@@ -81,34 +81,34 @@ impl Pool {
         Jobs { queued: (in_hand as u64).saturating_sub(jobs.running), ..jobs }
     }
 
-    /// A ticket for work of `expected` length, unless it could not be done within `patience`.
-    pub fn admit(&self, expected: Duration, patience: Duration) -> Option<Ticket> {
+    /// A permit for work of `expected` length, unless it could not be done within `limit`.
+    pub fn admit(&self, expected: Duration, limit: Duration) -> Option<Permit> {
         let (count, workers) = self.workers.lock().clone();
         let in_hand = self.in_hand.clone().try_acquire_owned().ok()?;
         let is_idle = MOST_IN_HAND - self.in_hand.available_permits() <= count;
         let wait = if is_idle { Duration::ZERO } else { self.state.lock().backlog / count as u32 };
-        (wait + expected <= patience).then(|| self.ticket(expected, workers, in_hand))
+        (wait + expected <= limit).then(|| self.permit(expected, workers, in_hand))
     }
 
-    /// A ticket for work that has no alternative, however long that takes.
-    pub async fn wait_for_ticket(&self, expected: Duration) -> Result<Ticket, Reason> {
+    /// A permit for work that has no alternative, however long that takes.
+    pub async fn wait_for_ticket(&self, expected: Duration) -> Result<Permit, Reason> {
         let in_hand = self.in_hand.clone().acquire_owned().await.map_err(|_| Reason::Deadline)?;
-        Ok(self.ticket(expected, self.workers.lock().1.clone(), in_hand))
+        Ok(self.permit(expected, self.workers.lock().1.clone(), in_hand))
     }
 
-    fn ticket(
+    fn permit(
         &self,
         expected: Duration,
         workers: Arc<Semaphore>,
         permit: OwnedSemaphorePermit,
-    ) -> Ticket {
+    ) -> Permit {
         self.state.lock().backlog += expected;
         let state = self.state.clone();
-        Ticket { effort: Effort::default(), expected, workers, state, _in_hand: permit }
+        Permit { effort: Effort::default(), expected, workers, state, _in_hand: permit }
     }
 }
 
-impl Ticket {
+impl Permit {
     /// Runs `task` when a worker is free. Dropping the future kills the process.
     pub async fn run(&mut self, keys: &Keys, task: Task) -> Result<Vec<u8>, Reason> {
         let worker = self.workers.clone().acquire_owned().await.map_err(|_| Reason::Deadline)?;
@@ -149,7 +149,7 @@ impl State {
     }
 }
 
-impl Drop for Ticket {
+impl Drop for Permit {
     fn drop(&mut self) {
         self.state.lock().backlog -= self.expected;
     }

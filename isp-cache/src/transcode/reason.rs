@@ -1,6 +1,6 @@
 //! Why a segment that might have been derived was not.
 
-use hearth_media::stand_in::Unfit;
+use hearth_media::derived::Unfit;
 
 macro_rules! reasons {
     ($($(#[$doc:meta])* $reason:ident = $name:literal,)+) => {
@@ -55,7 +55,7 @@ impl Reason {
 
 impl From<Unfit> for Reason {
     fn from(unfit: Unfit) -> Self {
-        tracing::debug!(%unfit, "no stand-in");
+        tracing::debug!(%unfit, "no derived segment");
         match unfit {
             Unfit::Encrypted => Self::Encrypted,
             Unfit::OtherCodec => Self::OtherCodec,

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
-use hearth_media::stand_in::{Clip, Fit, Mould};
+use hearth_media::derived::{Clip, Fit, RenditionTemplate};
 use hearth_web::catalog::Files;
 use hearth_web::daemon::blocking;
 use lru::LruCache;
@@ -16,9 +16,9 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::job::Job;
-use super::pool::{Effort, Pool, Ticket};
+use super::pool::{Effort, Permit, Pool};
 use super::reason::Reason;
-use super::wanted::{Source, Wanted};
+use super::wanted::{RungRequest, Source};
 
 const MOST_RUNGS: NonZeroUsize = NonZeroUsize::new(20_000).unwrap();
 
@@ -33,7 +33,7 @@ const NEIGHBOURS: u64 = 4;
 
 /// A rung that can be derived.
 pub(super) struct Rung {
-    pub mould: Arc<Mould>,
+    pub template: Arc<RenditionTemplate>,
     /// That of the [`Source`] that it was studied with.
     pub fingerprint: blake3::Hash,
     pub ignores_ranges: AtomicBool,
@@ -110,16 +110,16 @@ impl Rungs {
 
     /// Waits for the verdict on the rung of `wanted`. With no study yet, that segment is left to
     /// the origin, and becomes the sample.
-    pub async fn verdict(&self, wanted: &Wanted, files: &[Files; 2], pool: &Pool) -> Verdict {
+    pub async fn verdict(&self, wanted: &RungRequest, files: &[Files; 2], pool: &Pool) -> Verdict {
         let mut study = {
             let mut studies = self.0.lock();
             match studies.get(&wanted.rung()) {
                 Some(study) if !study.has_lapsed() => study.clone(),
                 lapsed => {
                     let setbacks = lapsed.map_or(0, |study| study.setbacks.saturating_add(1));
-                    let ticket = pool.admit(Duration::ZERO, wanted.settings.keys.time_limit.0);
-                    let ticket = ticket.ok_or(Reason::Deadline)?;
-                    let study = begin(wanted.clone(), files.clone(), ticket, setbacks);
+                    let permit = pool.admit(Duration::ZERO, wanted.settings.keys.time_limit.0);
+                    let permit = permit.ok_or(Reason::Deadline)?;
+                    let study = begin(wanted.clone(), files.clone(), permit, setbacks);
                     studies.put(wanted.rung(), study.clone());
                     study
                 }
@@ -133,13 +133,17 @@ impl Rungs {
         study.verdict().unwrap_or(Err(Reason::Unstudied))
     }
 
-    /// The best mould to be had without the origin.
-    pub async fn improvise(&self, wanted: &Wanted, source: &Source) -> Result<Arc<Mould>, Reason> {
+    /// The best template to be had without the origin.
+    pub async fn improvise(
+        &self,
+        wanted: &RungRequest,
+        source: &Source,
+    ) -> Result<Arc<RenditionTemplate>, Reason> {
         // Even one that has lapsed, since the rung cannot be studied again now.
         let verdict = self.0.lock().get(&wanted.rung()).and_then(Study::verdict);
         match verdict {
             Some(Ok(rung)) if rung.fingerprint == source.fingerprint => {
-                return Ok(rung.mould.clone());
+                return Ok(rung.template.clone());
             }
             // A poorer picture is better than none.
             Some(Err(reason)) if reason.is_lasting() && reason != Reason::LowQuality => {
@@ -152,25 +156,25 @@ impl Rungs {
             let Ok(files) = wanted.files_at(near) else { continue };
             match sample(wanted, &files, false).await {
                 Ok(sample) if sample.source.fingerprint == source.fingerprint => {
-                    return Ok(sample.mould);
+                    return Ok(sample.template);
                 }
                 Err(reason) if reason.is_lasting() => return Err(reason),
                 _ => {}
             }
         }
         Ok(Arc::new(match &source.init {
-            Some(init) => Mould::from_init(&source.top, init)?,
+            Some(init) => RenditionTemplate::from_init(&source.top, init)?,
             None if wanted.standing.declares_other_audio() => return Err(Reason::OtherAudio),
-            None => Mould::from_manifest(&source.top, wanted.standing.picture)?,
+            None => RenditionTemplate::from_manifest(&source.top, wanted.standing.picture)?,
         }))
     }
 }
 
-fn begin(wanted: Wanted, files: [Files; 2], ticket: Ticket, setbacks: u32) -> Study {
+fn begin(wanted: RungRequest, files: [Files; 2], permit: Permit, setbacks: u32) -> Study {
     let (sender, verdict) = watch::channel(None);
     let sample = wanted.position();
     tokio::spawn(async move {
-        let verdict = study(&wanted, &files, ticket).await;
+        let verdict = study(&wanted, &files, permit).await;
         let refusal = verdict.as_ref().err().map(|reason| reason.name());
         tracing::debug!(key = wanted.request.target.key, refusal, "studied a rung");
         sender.send_replace(Some((verdict, Instant::now())));
@@ -183,27 +187,36 @@ struct Sample {
     source: Arc<Source>,
     original: Clip,
     length: u64,
-    mould: Arc<Mould>,
+    template: Arc<RenditionTemplate>,
 }
 
-async fn sample(wanted: &Wanted, files: &[Files; 2], may_fetch: bool) -> Result<Sample, Reason> {
+async fn sample(
+    wanted: &RungRequest,
+    files: &[Files; 2],
+    may_fetch: bool,
+) -> Result<Sample, Reason> {
     let (_, bytes) = wanted.read_segment(&files[0].segment, may_fetch).await?;
     let source = Arc::new(wanted.source(files, may_fetch).await?);
     let compare = move || {
         let original = Clip::read(&bytes, source.init.as_ref())?;
-        let mould = Arc::new(Mould::from_sample(&source.top, &original)?);
-        Ok(Sample { source, original, length: bytes.len() as u64, mould })
+        let template = Arc::new(RenditionTemplate::from_sample(&source.top, &original)?);
+        Ok(Sample { source, original, length: bytes.len() as u64, template })
     };
     blocking(compare).await.ok_or(Reason::Deadline)?
 }
 
-async fn study(wanted: &Wanted, files: &[Files; 2], mut ticket: Ticket) -> Verdict {
-    let Sample { source, original, length, mould } = sample(wanted, files, true).await?;
+async fn study(wanted: &RungRequest, files: &[Files; 2], mut permit: Permit) -> Verdict {
+    let Sample { source, original, length, template } = sample(wanted, files, true).await?;
     let (keys, fingerprint) = (&wanted.settings.keys, source.fingerprint);
-    let job =
-        Job { source, mould, fit: Fit::default(), limit: wanted.limit(), original: Some(length) };
-    let stand_in = job.run(&mut ticket, keys).await?;
-    let effort = Mutex::new(ticket.effort);
-    job.judge(original, &stand_in, &mut ticket, keys).await?;
-    Ok(Arc::new(Rung { mould: job.mould, fingerprint, ignores_ranges: false.into(), effort }))
+    let job = Job {
+        source,
+        template,
+        fit: Fit::default(),
+        limit: wanted.limit(),
+        original: Some(length),
+    };
+    let derived = job.run(&mut permit, keys).await?;
+    let effort = Mutex::new(permit.effort);
+    job.judge(original, &derived, &mut permit, keys).await?;
+    Ok(Arc::new(Rung { template: job.template, fingerprint, ignores_ranges: false.into(), effort }))
 }

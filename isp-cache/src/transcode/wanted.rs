@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hearth_media::Codec;
-use hearth_media::stand_in::{Clip, Init};
+use hearth_media::derived::{Clip, Init};
 use hearth_store::Head;
 use hearth_web::cache::{Cache, Object, Request};
 use hearth_web::catalog::{Files, NoSource, Place, Standing};
@@ -22,7 +22,7 @@ const LARGEST_INIT: u64 = 1 << 20;
 const LARGEST_PLAYLIST: u64 = 8 << 20;
 
 #[derive(Clone)]
-pub(super) struct Wanted {
+pub(super) struct RungRequest {
     pub cache: Arc<Cache>,
     pub settings: Arc<Settings>,
     pub request: Request,
@@ -45,7 +45,7 @@ pub(super) fn check_transformable(head: &Head) -> Result<(), Reason> {
     if forbidden { Err(Reason::NoTransform) } else { Ok(()) }
 }
 
-impl Wanted {
+impl RungRequest {
     pub fn position(&self) -> u64 {
         self.place.step.map_or(0, |step| step.position)
     }
@@ -77,7 +77,8 @@ impl Wanted {
         !request.target.has_token_beyond(&self.request.target)
     }
 
-    /// Its own files and the top rung's, unless the request or the manifests rule a stand-in out.
+    /// Its own files and the top rung's, unless the request or the manifests rule a derived segment
+    /// out.
     pub async fn files(&self) -> Result<[Files; 2], Reason> {
         if self.request.forbids_transform() {
             return Err(Reason::NoTransform);

@@ -49,7 +49,7 @@ pub struct Object {
     pub bitrate: Option<Rate>,
 }
 
-/// Stand-ins for the columns that a log lacks.
+/// Defaults for the columns that a log lacks.
 #[derive(Debug, Clone, Copy)]
 pub struct Assumed {
     /// Requests a second.

@@ -13,11 +13,11 @@ const COLOURS: usize = 8;
 /// Beyond this many points, markers would hide the line.
 const MARKED_POINTS: usize = 24;
 
-// Plotters knows only fixed colours, so it draws in stand-ins that `themed` swaps for CSS variables.
+// Plotters knows only fixed colours, so it draws in placeholders that `themed` swaps for CSS variables.
 const INK: RGBColor = RGBColor(0, 0, 0);
 const RULE: RGBColor = RGBColor(0, 0, 1);
 
-fn stand_in(series: usize) -> RGBColor {
+fn placeholder(series: usize) -> RGBColor {
     RGBColor(0, 1, (series % COLOURS) as u8)
 }
 
@@ -26,7 +26,7 @@ pub(super) fn css_colour(series: usize) -> String {
 }
 
 fn themed(svg: String) -> String {
-    let series = (0..COLOURS).map(|index| (stand_in(index), css_colour(index)));
+    let series = (0..COLOURS).map(|index| (placeholder(index), css_colour(index)));
     series.chain([(INK, "var(--ink)".into()), (RULE, "var(--rule)".into())]).fold(
         svg,
         |svg, (RGBColor(r, g, b), css)| {
@@ -100,7 +100,7 @@ impl LinePlot {
                 .y_desc(&self.y_label)
                 .draw()?;
             for (index, points) in lines.iter().enumerate() {
-                let colour = stand_in(index);
+                let colour = placeholder(index);
                 chart.draw_series(LineSeries::new(points.clone(), colour.stroke_width(2)))?;
                 if points.len() <= MARKED_POINTS {
                     chart.draw_series(
@@ -174,7 +174,7 @@ impl BarPlot {
                 let mut left = 0.0;
                 for (part, value) in values.iter().enumerate().filter(|(_, value)| **value > 0.0) {
                     let corners = [(left, middle + 0.35), (left + value, middle - 0.35)];
-                    chart.draw_series([Rectangle::new(corners, stand_in(part).filled())])?;
+                    chart.draw_series([Rectangle::new(corners, placeholder(part).filled())])?;
                     left += value;
                 }
             }

@@ -11,7 +11,7 @@ use toml::{Table, Value};
 use super::{Client, Launcher, Process, Signal, free_port};
 
 /// Enough for dozens of daemons that start at once on a busy machine.
-const PATIENCE: Duration = Duration::from_secs(60);
+const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 const POLL: Duration = Duration::from_millis(25);
 
 /// A daemon's `/status.json`. Index it like any JSON value.
@@ -225,7 +225,7 @@ impl Daemon {
                 return Ok(status);
             }
             ensure!(
-                began.elapsed() < PATIENCE,
+                began.elapsed() < WAIT_TIMEOUT,
                 "{} ignored SIGTERM{}",
                 self.name(),
                 self.log_tail()
@@ -252,7 +252,7 @@ impl Daemon {
         path: &str,
         met: impl Fn(&[u8]) -> Option<T>,
     ) -> Result<T> {
-        let deadline = tokio::time::Instant::now() + PATIENCE;
+        let deadline = tokio::time::Instant::now() + WAIT_TIMEOUT;
         let mut last = String::from("none");
         while tokio::time::Instant::now() < deadline {
             self.ensure_running()?;
@@ -270,7 +270,7 @@ impl Daemon {
             tokio::time::sleep(POLL).await;
         }
         bail!(
-            "{} did not {what} in {PATIENCE:?}; its last answer: {last}{}",
+            "{} did not {what} in {WAIT_TIMEOUT:?}; its last answer: {last}{}",
             self.name(),
             self.log_tail()
         )

@@ -8,7 +8,7 @@ use tokio::net::TcpSocket;
 
 use super::{LOOPBACK, Launcher, Namespace, Process, free_port};
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const START_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// `redis-server`, which saves nothing. Dropping it kills it.
 #[derive(Debug)]
@@ -58,7 +58,7 @@ impl Redis {
         while self.namespace.run(TcpSocket::new_v4)?.connect((LOOPBACK, port).into()).await.is_err()
         {
             ensure!(
-                process.exit_status().is_none() && began.elapsed() < PATIENCE,
+                process.exit_status().is_none() && began.elapsed() < START_TIMEOUT,
                 "redis-server did not start: {}",
                 std::fs::read_to_string(&log)?
             );

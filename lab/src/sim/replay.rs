@@ -88,7 +88,7 @@ pub struct Sweep {
 }
 
 impl Homes {
-    /// Checks the settings, and returns the stand-ins for missing columns.
+    /// Checks the settings, and returns the defaults for missing columns.
     pub fn assumed(&self) -> Result<Assumed> {
         within("qoe", self.qoe, 0.0, 1.0)?;
         within("warmup", self.warmup, 0.0, 0.99)?;

@@ -12,7 +12,7 @@ use super::scenario::{Action, Scenario};
 /// Between one viewer's leaving and the next one's arrival.
 const GAP: Duration = Duration::from_millis(500);
 /// A home's viewer stops this long before its router fails, so that the counters can be read.
-const FAREWELL: Duration = Duration::from_millis(200);
+const EXIT_MARGIN: Duration = Duration::from_millis(200);
 /// A router that is back gets this long to boot before anyone watches through it.
 const BOOT: Duration = Duration::from_secs(3);
 
@@ -190,7 +190,7 @@ fn draw_viewings(
         let outages_of = |home| outages.iter().filter(move |outage| outage.home == Some(home));
         let is_down = |home| {
             outages_of(home).any(|outage| {
-                outage.from <= start + FAREWELL
+                outage.from <= start + EXIT_MARGIN
                     && outage.until.is_none_or(|until| start < until + BOOT)
             })
         };
@@ -207,7 +207,7 @@ fn draw_viewings(
             let (leaves, point) = (rng.f64() < demand.leave_early, rng.f64());
             let watch = if leaves { whole.mul_f64(point).max(catalogue.segment.0) } else { whole };
             let cut_after = outages_of(home)
-                .filter_map(|outage| outage.from.checked_sub(start + FAREWELL))
+                .filter_map(|outage| outage.from.checked_sub(start + EXIT_MARGIN))
                 .min();
             let viewing = Viewing { home, title, start, watch, cut_after };
             next_arrival = viewing.end() + GAP;

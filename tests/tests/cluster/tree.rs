@@ -1,8 +1,8 @@
 //! Parents, and the plans that nodes follow.
 
-use hearth_tests::film::{Film, Format};
 use std::time::{Duration, SystemTime};
 
+use hearth_tests::film::{Film, Format};
 use serde_json::json;
 
 use super::*;

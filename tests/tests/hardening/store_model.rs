@@ -138,7 +138,7 @@ proptest! {
                     store = open(root);
                 }
             }
-            let order: Vec<_> = store.with_shelf(|shelf| shelf.in_eviction_order().map(|item| item.0).collect());
+            let order: Vec<_> = store.with_eviction_index(|index| index.in_eviction_order().map(|item| item.0).collect());
             assert_eq!(order, held.iter().map(|slice| slice.id()).collect::<Vec<_>>(), "{step:?}");
             assert!(held.iter().all(|slice| read(&store, *slice) == Some(slice.body())), "{step:?}");
             assert_eq!(files_under(&root.join("slices")).len(), held.len(), "{step:?}");

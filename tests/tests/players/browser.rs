@@ -22,8 +22,8 @@ const FLAGS: [&str; 12] = [
     "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ];
 
-/// Longer than the page's own patience, so that it can say which step stalled.
-const PATIENCE: std::time::Duration = std::time::Duration::from_secs(150);
+/// Longer than the page's own timeout, so that it can say which step stalled.
+const REPORT_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(150);
 
 fn chromium() -> PathBuf {
     let path = std::env::var_os("PATH").unwrap_or_default();
@@ -56,7 +56,7 @@ pub async fn play(scenario: &str, url: &str) -> Value {
         .arg(server.url(&format!("/index.html?scenario={scenario}&url={url}")))
         .spawn(&log)
         .unwrap();
-    let Ok(Some(report)) = tokio::time::timeout(PATIENCE, reports.recv()).await else {
+    let Ok(Some(report)) = tokio::time::timeout(REPORT_TIMEOUT, reports.recv()).await else {
         panic!("the page did not report:\n{}", std::fs::read_to_string(log).unwrap());
     };
     let report: Value = serde_json::from_slice(&report).unwrap();

@@ -54,7 +54,7 @@ fn ssim_by_segment(folder: &Path, file: &str) -> Vec<f64> {
 }
 
 /// Checks `segments`, joined as a player joins them, against the origin's low rung.
-fn assert_stand_in_for_the_low_rung(film: &Film, segments: Vec<Vec<u8>>, with_sets: bool) {
+fn assert_derived_segment_for_the_low_rung(film: &Film, segments: Vec<Vec<u8>>, with_sets: bool) {
     let folder = tempfile::tempdir().unwrap();
     let original = (0..SEGMENTS).map(|index| film.read(&film.segment(LOW, index))).collect();
     for (name, segments) in [("original", original), ("mixed", segments)] {
@@ -108,7 +108,7 @@ async fn ffmpeg_plays(format: Format) {
             (3 * FRAME_RATE, "")
         );
     }
-    assert_stand_in_for_the_low_rung(&film, segments, true);
+    assert_derived_segment_for_the_low_rung(&film, segments, true);
 }
 
 async fn a_browser_plays(format: Format) {
@@ -139,7 +139,7 @@ async fn a_lost_rung_is_derived(format: Format) {
     assert!(segments.iter().all(|segment| segment.len() <= stage.film.low_limit()));
     assert_eq!(stage.count("rescued").await, SEGMENTS as u64);
     // In MPEG-TS nothing is left that has the rung's parameter sets.
-    assert_stand_in_for_the_low_rung(&stage.film, segments, format != Format::Ts);
+    assert_derived_segment_for_the_low_rung(&stage.film, segments, format != Format::Ts);
 }
 
 macro_rules! cases {

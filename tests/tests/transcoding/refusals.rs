@@ -1,4 +1,4 @@
-//! Where no safe stand-in can be made, the origin serves and the reason is counted.
+//! Where no safe derived segment can be made, the origin serves and the reason is counted.
 
 use hearth_tests::film::{Film, Format, LOW, TOP};
 use hearth_tests::{Answer, get, get_with};
@@ -32,7 +32,7 @@ async fn a_rung_that_differs_from_the_top_is_left_to_the_origin() {
 }
 
 #[tokio::test]
-async fn the_manifests_can_rule_a_stand_in_out() {
+async fn the_manifests_can_rule_a_derived_segment_out() {
     let ranges = |rung| format!("#EXT-X-BYTERANGE:{rung}\n1.ts");
     for (playlist, from, to, reason) in [
         ("/0/index.m3u8", "#EXTINF", "#EXT-X-KEY:METHOD=AES-128,URI=\"k\"\n#EXTINF", "encrypted"),

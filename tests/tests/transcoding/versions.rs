@@ -1,4 +1,5 @@
-//! A stand-in is a version of its own: shared, revalidated and purged, and never mixed with another.
+//! A derived segment is a version of its own: shared, revalidated and purged, and never mixed with
+//! another.
 
 use hearth_tests::film::{Film, Format};
 use hearth_tests::{Answer, Client, count, eventually, get, get_with};
@@ -14,7 +15,7 @@ async fn wait_until_dropped(stage: &Stage, slices: u64) {
 }
 
 #[tokio::test]
-async fn routers_share_a_stand_in_and_the_node_makes_the_same_again() {
+async fn routers_share_a_derived_segment_and_the_node_makes_the_same_again() {
     let mut stage = Stage::studied(Film::new(Format::Ts), DROPPING, 2).await;
     for _ in 0..3 {
         stage.site.add_agent("").await;
@@ -83,7 +84,7 @@ async fn a_player_that_resumes_without_if_range_gets_the_rest_of_what_it_began()
 }
 
 #[tokio::test]
-async fn a_stand_in_lasts_as_long_as_its_source_and_its_original() {
+async fn a_derived_segment_lasts_as_long_as_its_source_and_its_original() {
     let stage = Stage::studied(Film::new(Format::Dash), "", 2).await;
     let url = stage.site.isp_url("/0-2.m4s");
     let revalidate = async || get_with(&url, &[("cache-control", "no-cache")]).await;

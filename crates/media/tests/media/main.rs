@@ -2,13 +2,13 @@
 
 mod corpus;
 mod dash;
+mod derived;
 mod ffmpeg;
 mod hls;
 mod limits;
 mod properties;
 mod rewriting;
 mod sniffing;
-mod stand_in;
 
 use hearth_media::{Manifest, Mount, Rendition};
 use url::Url;

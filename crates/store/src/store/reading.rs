@@ -8,7 +8,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::Store;
-use crate::hot::{Hot, Known};
+use crate::hot::{Known, MemoryTier};
 use crate::slice_file::Layout;
 use crate::{Record, SliceFile, SliceId, SliceName};
 
@@ -17,7 +17,8 @@ impl Store {
     /// the kernel's cache. Only the first call counts.
     pub fn keep_in_memory(&self, bytes: u64) {
         let size = |bytes: u64| usize::try_from(bytes).unwrap_or(usize::MAX);
-        let _ = self.hot.set(Mutex::new(Hot::new(size(bytes), size(self.config.index_cache))));
+        let _ =
+            self.hot.set(Mutex::new(MemoryTier::new(size(bytes), size(self.config.index_cache))));
     }
 
     /// [`Self::record`] without the copy.

@@ -1,7 +1,7 @@
 //! The three tiers as a discrete-event simulation.
 //!
-//! The daemons' tracker chooses every source and their shelf makes every eviction. What is modelled here is the
-//! network: a transfer is a fluid that runs at the rate offered when it began.
+//! The daemons' tracker chooses every source and their eviction index makes every eviction. What is
+//! modelled here is the network: a transfer is a fluid that runs at the rate offered when it began.
 
 mod routers;
 mod tally;
@@ -11,8 +11,8 @@ use std::collections::BinaryHeap;
 use std::time::Duration;
 
 use hearth_policy::choice::{Assist, Choice};
+use hearth_policy::eviction::EvictionIndex;
 use hearth_policy::playhead::{Playhead, Step, patience};
-use hearth_policy::shelf::Shelf;
 use hearth_policy::units::Rate;
 use hearth_policy::{Eviction, Moment, Policy};
 use hearth_tracker::{Rules, Swarms, Want};
@@ -97,7 +97,7 @@ struct Session {
 pub struct Engine {
     network: Network,
     routers: Routers,
-    isp: Shelf<u64>,
+    isp: EvictionIndex<u64>,
     swarms: Swarms,
     sessions: Vec<Session>,
     free_sessions: Vec<usize>,
@@ -111,7 +111,7 @@ impl Engine {
     pub fn new(network: Network) -> Self {
         Self {
             routers: Routers::new(&network),
-            isp: Shelf::new(network.isp_capacity),
+            isp: EvictionIndex::new(network.isp_capacity),
             network,
             swarms: Swarms::default(),
             sessions: Vec::new(),

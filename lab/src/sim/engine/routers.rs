@@ -1,11 +1,11 @@
-//! The routers: their shelves, their comings and goings, and what they tell the tracker.
+//! The routers: their caches, their comings and goings, and what they tell the tracker.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::net::Ipv4Addr;
 
 use fastrand::Rng;
-use hearth_policy::shelf::Shelf;
+use hearth_policy::eviction::EvictionIndex;
 use hearth_policy::units::Rate;
 use hearth_policy::{Eviction, spread};
 use hearth_tracker::Tracker;
@@ -22,7 +22,7 @@ pub struct Churn {
     pub downtime: f64,
 }
 
-/// A shelf's key: the content, and the second of its title at which it begins.
+/// An eviction index's key: the content, and the second of its title at which it begins.
 #[derive(Debug, Clone, Copy)]
 struct Piece(u64, u32);
 
@@ -41,7 +41,7 @@ impl std::hash::Hash for Piece {
 }
 
 struct Router {
-    shelf: Shelf<Piece>,
+    cache: EvictionIndex<Piece>,
     uplink: Rate,
     on: bool,
     switches_at: f64,
@@ -50,15 +50,15 @@ struct Router {
 
 impl Router {
     /// The copies to ask advice on. Like an agent, it takes the next to go, the newest and one in rotation, and only
-    /// once it is half full, so most advice on a large shelf is stale.
+    /// once it is half full, so most advice on a large cache is stale.
     fn due_for_rating(&mut self) -> [Option<Piece>; 3] {
-        let shelf = &self.shelf;
-        if shelf.used() <= shelf.capacity() / 2 {
+        let cache = &self.cache;
+        if cache.used() <= cache.capacity() / 2 {
             return [None; 3];
         }
-        self.next_rated = (self.next_rated + 1) % shelf.len();
-        let mut order = shelf.in_eviction_order().map(|(piece, _)| piece);
-        [order.next(), order.next_back(), shelf.key_at(self.next_rated).filter(|_| shelf.len() > 2)]
+        self.next_rated = (self.next_rated + 1) % cache.len();
+        let mut order = cache.in_eviction_order().map(|(piece, _)| piece);
+        [order.next(), order.next_back(), cache.key_at(self.next_rated).filter(|_| cache.len() > 2)]
     }
 }
 
@@ -82,9 +82,9 @@ impl Routers {
             rng: Rng::with_seed(network.seed).fork(),
         };
         for (&Home { uplink, capacity }, id) in network.routers.iter().zip(0..) {
-            let shelf = Shelf::new(capacity);
+            let cache = EvictionIndex::new(capacity);
             routers.all.push(Router {
-                shelf,
+                cache,
                 uplink,
                 on: false,
                 switches_at: f64::INFINITY,
@@ -114,7 +114,7 @@ impl Routers {
     pub fn serve_locally(&mut self, home: u32, content: u64) -> bool {
         self.all
             .get_mut(home as usize)
-            .is_some_and(|router| router.on && router.shelf.touch(&Piece(content, 0)))
+            .is_some_and(|router| router.on && router.cache.touch(&Piece(content, 0)))
     }
 
     /// Opens the holders' uploads, and makes the home's own router, if it has one, store the content.
@@ -123,7 +123,7 @@ impl Routers {
         self.store(viewing, content, now);
     }
 
-    /// Puts one piece of `viewing` on the home's shelf, as a download under way.
+    /// Puts one piece of `viewing` in the home's cache, as a download under way.
     pub fn store(&mut self, viewing: &Viewing, content: u64, now: f64) {
         let Self { tracker, all, .. } = self;
         let home = viewing.home;
@@ -131,14 +131,14 @@ impl Routers {
         if self.eviction == Eviction::Spread && router.uplink > Rate::ZERO {
             for piece in router.due_for_rating().into_iter().flatten() {
                 if let Some(advice) = tracker.advise(home, piece.0, moment(now)) {
-                    router.shelf.rate(&piece, spread::worth(advice, Some(moment(piece.1.into()))));
+                    router.cache.rate(&piece, spread::worth(advice, Some(moment(piece.1.into()))));
                 }
             }
         }
         let start = viewing.bitrate.time_for(viewing.bytes).as_secs_f64()
             * content.wrapping_sub(viewing.content) as f64;
         tracker.announce_partial(home, content);
-        for evicted in router.shelf.insert(Piece(content, start as u32), viewing.size) {
+        for evicted in router.cache.insert(Piece(content, start as u32), viewing.size) {
             tracker.withdraw(home, evicted.0);
         }
     }
@@ -148,7 +148,7 @@ impl Routers {
         if self
             .all
             .get(home as usize)
-            .is_some_and(|router| router.shelf.contains(&Piece(content, 0)))
+            .is_some_and(|router| router.cache.contains(&Piece(content, 0)))
         {
             self.tracker.announce(home, content);
         }
@@ -163,7 +163,7 @@ impl Routers {
             self.tracker.set_reachable(id, true);
             self.tracker.set_uplink(id, router.uplink);
             router
-                .shelf
+                .cache
                 .in_eviction_order()
                 .for_each(|(piece, _)| self.tracker.announce(id, piece.0));
         } else {

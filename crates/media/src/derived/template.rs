@@ -1,6 +1,6 @@
-//! What the segments of a rung have in common, and the casting of new ones.
+//! What the segments of a rung have in common, and the muxing of new ones.
 
-use super::clip::Wrapping;
+use super::clip::Container;
 use super::frame::Frame;
 use super::h264::{self, ParameterSets};
 use super::{Clip, Init, Unfit, require, ts};
@@ -15,7 +15,7 @@ pub(super) enum Video {
 }
 
 /// How a rung differs from the top one.
-pub struct Mould {
+pub struct RenditionTemplate {
     pub(super) video: Video,
     in_band: bool,
     init: Option<Init>,
@@ -24,19 +24,19 @@ pub struct Mould {
     shown_later: i64,
 }
 
-/// What the first bytes of the origin's segment tell about the stand-in for it.
+/// What the first bytes of the origin's segment tell about the derived segment for it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Fit {
     last_counter: Option<u8>,
 }
 
-impl Mould {
+impl RenditionTemplate {
     /// From one of the rung's segments, and the top rung's for the same time.
     pub fn from_sample(top: &Clip, sample: &Clip) -> Result<Self, Unfit> {
         let extent = |clip: &Clip| (clip.frames.len(), clip.timescale);
         require(extent(top) == extent(sample), Unfit::Unaligned)?;
         let (ours, theirs) = (sample.in_display_order(), top.in_display_order());
-        let mould = Self {
+        let template = Self {
             video: known(top, sample.sets.clone())?,
             in_band: sample.in_band,
             init: sample.init().cloned(),
@@ -46,11 +46,11 @@ impl Mould {
         // Muxers round each time by itself.
         let near = |ours: i64, theirs: i64, later: i64| (ours - theirs - later).abs() <= 1;
         let mut decoded = sample.frames.iter().zip(&top.frames);
-        let aligned = mould.shown_later.abs() <= i64::from(top.timescale) / 4
-            && decoded.all(|(a, b)| near(a.decoded, b.decoded, mould.decoded_later))
-            && ours.iter().zip(theirs).all(|(a, b)| near(a.shown, b.shown, mould.shown_later));
+        let aligned = template.shown_later.abs() <= i64::from(top.timescale) / 4
+            && decoded.all(|(a, b)| near(a.decoded, b.decoded, template.decoded_later))
+            && ours.iter().zip(theirs).all(|(a, b)| near(a.shown, b.shown, template.shown_later));
         require(aligned, Unfit::Unaligned)?;
-        top.check_same_sound(sample).map(|()| mould)
+        top.check_same_sound(sample).map(|()| template)
     }
 
     /// From the rung's init segment alone.
@@ -91,13 +91,13 @@ impl Mould {
         })
     }
 
-    /// Checks the first bytes of the origin's segment, of `length` in all, against the stand-in
+    /// Checks the first bytes of the origin's segment, of `length` in all, against the derived segment
     /// that `top` would give.
     pub fn fit(&self, top: &Clip, first_bytes: &[u8], length: u64) -> Result<Fit, Unfit> {
-        let (opening, wrap) = match (&top.wrapping, &self.init) {
-            (Wrapping::Ts(ts), _) => (ts.opening(first_bytes)?, ts::WRAP),
-            (Wrapping::Mp4(mp4), Some(init)) => (mp4.opening(first_bytes, init), i64::MAX),
-            (Wrapping::Mp4(_), None) => return Err(Unfit::Unmatched("another container")),
+        let (opening, wrap) = match (&top.container, &self.init) {
+            (Container::Ts(ts), _) => (ts.opening(first_bytes)?, ts::WRAP),
+            (Container::Mp4(mp4), Some(init)) => (mp4.opening(first_bytes, init), i64::MAX),
+            (Container::Mp4(_), None) => return Err(Unfit::Unmatched("another container")),
         };
         let start = top.frames[0].decoded + self.decoded_later;
         let on_time = opening.decoded.is_none_or(|time| (time - start + 1).rem_euclid(wrap) <= 2);
@@ -107,9 +107,9 @@ impl Mould {
             let same = opening.sets.iter().all(|set| sets.units.contains(set));
             require(same, Unfit::Unmatched("a change of parameter sets"))?;
         }
-        let last_counter = match &top.wrapping {
-            Wrapping::Ts(ts) => opening.counter.map(|first| ts.last_counter_of(first, length)),
-            Wrapping::Mp4(_) => None,
+        let last_counter = match &top.container {
+            Container::Ts(ts) => opening.counter.map(|first| ts.last_counter_of(first, length)),
+            Container::Mp4(_) => None,
         };
         Ok(Fit { last_counter })
     }
@@ -121,8 +121,9 @@ impl Mould {
         may_show_early(top) || pairs.all(|(shown, next)| shown.shown + slack >= next.decoded)
     }
 
-    /// The stand-in for `top` whose video is `encoded`, an Annex B byte stream made by its recipe.
-    pub fn cast(&self, top: &Clip, encoded: &[u8], fit: Fit) -> Result<Vec<u8>, Unfit> {
+    /// The derived segment for `top` whose video is `encoded`, an Annex B byte stream made by its
+    /// recipe.
+    pub fn mux(&self, top: &Clip, encoded: &[u8], fit: Fit) -> Result<Vec<u8>, Unfit> {
         let units: Vec<_> = h264::units(encoded).collect();
         let own = ParameterSets::among(units.iter().copied()).map_err(|_| Unfit::BadOutput)?;
         let sets = match &self.video {
@@ -132,7 +133,7 @@ impl Mould {
                 require(declared, Unfit::BadOutput).map(|()| &own)?
             }
         };
-        let pictures = h264::transplant(&units, &own, sets)?;
+        let pictures = h264::rewrite_headers(&units, &own, sets)?;
         require(pictures.len() == top.frames.len(), Unfit::BadOutput)?;
         let sources = top.in_display_order();
         let mut frames = Vec::new();
@@ -147,19 +148,19 @@ impl Mould {
         }
         let in_time = may_show_early(top) || frames.iter().all(|it| it.shown >= it.decoded);
         require(in_time, Unfit::Unaligned)?;
-        let segment = match (&top.wrapping, &self.init) {
-            (Wrapping::Ts(ts), None) => ts.write(&frames, fit.last_counter),
-            (Wrapping::Mp4(mp4), Some(init)) => mp4.write(&frames, init),
+        let segment = match (&top.container, &self.init) {
+            (Container::Ts(ts), None) => ts.write(&frames, fit.last_counter),
+            (Container::Mp4(mp4), Some(init)) => mp4.write(&frames, init),
             _ => return Err(Unfit::Unmatched("another container")),
         };
         self.verify(top, &segment, sets).map(|()| segment)
     }
 
-    /// Reads a stand-in back, and holds it to what a segment from the origin was held to.
+    /// Reads a derived segment back, and holds it to what a segment from the origin was held to.
     fn verify(&self, top: &Clip, segment: &[u8], sets: &ParameterSets) -> Result<(), Unfit> {
         let clip = Clip::read(segment, self.init.as_ref()).map_err(|_| Unfit::BadOutput)?;
         let found = Self::from_sample(top, &clip)?;
-        let times = |mould: &Self| (mould.decoded_later, mould.shown_later);
+        let times = |template: &Self| (template.decoded_later, template.shown_later);
         require(clip.sets == *sets && times(&found) == times(self), Unfit::BadOutput)
     }
 

@@ -1,10 +1,10 @@
 //! Reads the samples of a media segment.
 
-use super::{DURATION, FLAGS, Init, OFFSET, SIZE, Sample, Wrapping};
+use super::{Container, DURATION, FLAGS, Init, OFFSET, SIZE, Sample};
+use crate::derived::frame::{Frame, Opening};
+use crate::derived::h264::Unit;
+use crate::derived::{Unfit, require};
 use crate::mp4::{Fields, atoms, child, children};
-use crate::stand_in::frame::{Frame, Opening};
-use crate::stand_in::h264::Unit;
-use crate::stand_in::{Unfit, require};
 
 const MOST_SAMPLES: usize = 1 << 16;
 
@@ -13,24 +13,24 @@ const LATEST: u64 = 1 << 61;
 
 struct Reader<'a> {
     segment: &'a [u8],
-    wrapping: Wrapping,
+    container: Container,
     /// Samples and bytes still allowed. Runs may overlap, so the segment's size is no bound by itself.
     allowance: (usize, usize),
 }
 
-pub(in crate::stand_in) fn read(
+pub(in crate::derived) fn read(
     segment: &[u8],
     init: &Init,
-) -> Result<(Vec<Frame>, Wrapping), Unfit> {
+) -> Result<(Vec<Frame>, Container), Unfit> {
     let sequence_number = || Fields::of(child(child(segment, b"moof")?, b"mfhd")?)?.narrow();
-    let wrapping = Wrapping {
+    let container = Container {
         init: init.clone(),
         sequence_number: sequence_number().ok_or(Unfit::Unreadable)? as u32,
         chunked: children(segment, b"moof").nth(1).is_some(),
         events: children(segment, b"emsg").map(<[u8]>::to_vec).collect(),
         tracks: vec![Vec::new(); init.tracks.len()],
     };
-    let mut reader = Reader { segment, wrapping, allowance: (MOST_SAMPLES, segment.len()) };
+    let mut reader = Reader { segment, container, allowance: (MOST_SAMPLES, segment.len()) };
     for moof in atoms(segment).filter(|atom| atom.kind == b"moof") {
         let mut end = moof.offset;
         for traf in children(moof.contents, b"traf") {
@@ -38,12 +38,12 @@ pub(in crate::stand_in) fn read(
             end = reader.fragment(traf, moof.offset, end).ok_or(Unfit::Unreadable)?;
         }
     }
-    let mut wrapping = reader.wrapping;
-    let frames = wrapping.tracks[init.video_at].iter_mut().map(|sample| {
+    let mut container = reader.container;
+    let frames = container.tracks[init.video_at].iter_mut().map(|sample| {
         let units = units(&std::mem::take(&mut sample.data), init.length_size)?;
         Some(Frame { decoded: sample.decoded, shown: sample.decoded + sample.offset, units })
     });
-    Ok((frames.collect::<Option<_>>().ok_or(Unfit::Unreadable)?, wrapping))
+    Ok((frames.collect::<Option<_>>().ok_or(Unfit::Unreadable)?, container))
 }
 
 fn units(mut data: &[u8], length_size: usize) -> Option<Vec<Unit>> {
@@ -71,9 +71,9 @@ impl Reader<'_> {
         // An absolute offset has no meaning in a segment that stands alone.
         let mut header = Fields::of(child(traf, b"tfhd")?).filter(|tfhd| tfhd.flags & 1 == 0)?;
         let id = header.narrow()? as u32;
-        let track = self.wrapping.init.tracks.iter().position(|track| track.id == id)?;
+        let track = self.container.init.tracks.iter().position(|track| track.id == id)?;
         optional(&mut header, 2, 1).filter(|description| *description == 1)?;
-        let mut defaults = self.wrapping.init.tracks[track].defaults;
+        let mut defaults = self.container.init.tracks[track].defaults;
         for (default, flag) in defaults.iter_mut().zip([0x8, 0x10, 0x20]) {
             *default = optional(&mut header, flag, *default)?;
         }
@@ -94,7 +94,13 @@ impl Reader<'_> {
                 let offset = i64::from(optional(&mut run, OFFSET, 0)? as i32);
                 self.allowance.1 = self.allowance.1.checked_sub(size)?;
                 let data = self.segment.get(position..)?.get(..size)?.to_vec();
-                self.wrapping.tracks[track].push(Sample { decoded, offset, duration, flags, data });
+                self.container.tracks[track].push(Sample {
+                    decoded,
+                    offset,
+                    duration,
+                    flags,
+                    data,
+                });
                 position += size;
                 decoded += i64::from(duration);
                 usual_flags = defaults[2];
@@ -104,7 +110,7 @@ impl Reader<'_> {
     }
 }
 
-impl Wrapping {
+impl Container {
     /// Reads the first bytes of the same segment in the rung that has `init`.
     pub fn opening(&self, bytes: &[u8], init: &Init) -> Opening {
         let is_video = |traf: &&[u8]| {

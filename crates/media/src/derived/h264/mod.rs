@@ -5,7 +5,7 @@ mod parameters;
 mod slice;
 
 pub(super) use parameters::ParameterSets;
-pub(super) use slice::transplant;
+pub(super) use slice::rewrite_headers;
 
 pub(super) const SLICE: u8 = 1;
 pub(super) const IDR: u8 = 5;

@@ -1,7 +1,7 @@
-//! What x264 is asked for, so that its slices fit a mould.
+//! What x264 is asked for, so that its slices fit a template.
 
-use super::mould::Video;
-use super::{Clip, Mould, Unfit};
+use super::template::Video;
+use super::{Clip, RenditionTemplate, Unfit};
 
 /// One keyframe, plain references, and no tuning for the eye, which would move the chroma offset.
 const FIXED: &str =
@@ -29,8 +29,8 @@ pub struct Recipe {
     pub x264: String,
 }
 
-impl Mould {
-    /// How to encode the pictures of `top` for a stand-in of about `bytes` in all.
+impl RenditionTemplate {
+    /// How to encode the pictures of `top` for a derived segment of about `bytes` in all.
     pub fn recipe(&self, top: &Clip, bytes: u64) -> Result<Recipe, Unfit> {
         let room = bytes.checked_sub(top.overhead() as u64).ok_or(Unfit::OverBandwidth)?;
         let (kilobits, frame_rate) = (room as f64 * 0.008, top.frame_rate());

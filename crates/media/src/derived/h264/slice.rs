@@ -7,10 +7,10 @@
 use super::bits::{Reader, Writer};
 use super::parameters::Order;
 use super::{IDR, ParameterSets, SLICE, Unit, kind};
-use crate::stand_in::{Unfit, require};
+use crate::derived::{Unfit, require};
 
 /// A picture of one slice.
-pub(in crate::stand_in) struct Coded {
+pub(in crate::derived) struct Coded {
     pub unit: Unit,
     /// Its place in display order.
     pub shown: usize,
@@ -41,7 +41,7 @@ fn is_reference(unit: &[u8]) -> bool {
 /// The pictures among `units`, which were coded under `from`, as they must be under `to`.
 ///
 /// They must be one keyframe, then P pictures, with B pictures that nothing refers to between.
-pub(in crate::stand_in) fn transplant(
+pub(in crate::derived) fn rewrite_headers(
     units: &[&[u8]],
     from: &ParameterSets,
     to: &ParameterSets,
@@ -77,7 +77,7 @@ pub(in crate::stand_in) fn transplant(
 
 impl ParameterSets {
     /// Whether slices can be moved under these sets at all.
-    pub(in crate::stand_in) fn check_as_target(&self) -> Result<(), Unfit> {
+    pub(in crate::derived) fn check_as_target(&self) -> Result<(), Unfit> {
         let Self { sequence, picture, .. } = self;
         let [blue, red] = picture.tools.chroma_offsets;
         require(sequence.flat && picture.flat, Unfit::Unmatched("a scaling matrix"))?;
@@ -87,7 +87,7 @@ impl ParameterSets {
     }
 
     /// Whether a decoder that has these sets is ready for B pictures.
-    pub(in crate::stand_in) fn takes_b_pictures(&self) -> bool {
+    pub(in crate::derived) fn takes_b_pictures(&self) -> bool {
         let Self { sequence, picture, .. } = self;
         matches!(sequence.order, Order::Stated(_))
             && sequence.profile != 66

@@ -11,9 +11,9 @@ pub const OPENING_BYTES: usize = 8 * ts::PACKET;
 const MOST_FRAMES: usize = 3600;
 
 /// All of a segment but its pictures.
-pub(super) enum Wrapping {
-    Ts(ts::Wrapping),
-    Mp4(fmp4::Wrapping),
+pub(super) enum Container {
+    Ts(ts::Container),
+    Mp4(fmp4::Container),
 }
 
 /// A segment of H.264 that begins with a keyframe.
@@ -25,16 +25,16 @@ pub struct Clip {
     pub(super) in_band: bool,
     /// Ticks in a second.
     pub(super) timescale: u32,
-    pub(super) wrapping: Wrapping,
+    pub(super) container: Container,
 }
 
 impl Clip {
     /// Reads fragmented MP4 if there is an `init` segment, and else MPEG-TS.
     pub fn read(segment: &[u8], init: Option<&Init>) -> Result<Self, Unfit> {
-        let (frames, wrapping, timescale) = match init {
-            None => ts::read(segment).map(|(frames, ts)| (frames, Wrapping::Ts(ts), 90_000))?,
+        let (frames, container, timescale) = match init {
+            None => ts::read(segment).map(|(frames, ts)| (frames, Container::Ts(ts), 90_000))?,
             Some(init) => fmp4::read(segment, init)
-                .map(|(frames, mp4)| (frames, Wrapping::Mp4(mp4), init.video().timescale))?,
+                .map(|(frames, mp4)| (frames, Container::Mp4(mp4), init.video().timescale))?,
         };
         let keyframe = &frames.first().ok_or(Unfit::Unreadable)?.units;
         require(keyframe.iter().any(|unit| h264::kind(unit) == h264::IDR), Unfit::Unaligned)?;
@@ -47,7 +47,7 @@ impl Clip {
         require(one_each, Unfit::Unmatched("a picture without a timestamp of its own"))?;
         require(frames.len() <= MOST_FRAMES, Unfit::Unmatched("a segment this long"))?;
         require(frames.is_sorted_by(|a, b| a.decoded < b.decoded), Unfit::Unreadable)?;
-        Ok(Self { frames, sets, in_band, timescale, wrapping })
+        Ok(Self { frames, sets, in_band, timescale, container })
     }
 
     /// The number of its pictures.
@@ -88,25 +88,25 @@ impl Clip {
     }
 
     pub(super) fn init(&self) -> Option<&Init> {
-        match &self.wrapping {
-            Wrapping::Ts(_) => None,
-            Wrapping::Mp4(mp4) => Some(&mp4.init),
+        match &self.container {
+            Container::Ts(_) => None,
+            Container::Mp4(mp4) => Some(&mp4.init),
         }
     }
 
     /// About how many bytes it takes besides its slices.
     pub(super) fn overhead(&self) -> usize {
-        match &self.wrapping {
-            Wrapping::Ts(ts) => ts.overhead(),
-            Wrapping::Mp4(mp4) => mp4.overhead(),
+        match &self.container {
+            Container::Ts(ts) => ts.overhead(),
+            Container::Mp4(mp4) => mp4.overhead(),
         }
     }
 
     /// Checks that all but the video is the same in `other`.
     pub(super) fn check_same_sound(&self, other: &Self) -> Result<(), Unfit> {
-        match (&self.wrapping, &other.wrapping) {
-            (Wrapping::Ts(ours), Wrapping::Ts(theirs)) => ours.check_same_sound(theirs),
-            (Wrapping::Mp4(ours), Wrapping::Mp4(theirs)) => ours.check_same_sound(theirs),
+        match (&self.container, &other.container) {
+            (Container::Ts(ours), Container::Ts(theirs)) => ours.check_same_sound(theirs),
+            (Container::Mp4(ours), Container::Mp4(theirs)) => ours.check_same_sound(theirs),
             _ => Err(Unfit::Unmatched("another container")),
         }
     }

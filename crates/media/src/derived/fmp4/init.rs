@@ -1,8 +1,8 @@
 //! The init segment.
 
+use crate::derived::h264::Unit;
+use crate::derived::{Unfit, require};
 use crate::mp4::{Fields, atoms, child, children};
-use crate::stand_in::h264::Unit;
-use crate::stand_in::{Unfit, require};
 
 /// The fixed fields of a visual sample entry.
 const VISUAL_ENTRY: usize = 78;
@@ -10,7 +10,7 @@ const VISUAL_ENTRY: usize = 78;
 const MOST_TRACKS: usize = 16;
 
 #[derive(Clone, Debug)]
-pub(in crate::stand_in) struct Track {
+pub(in crate::derived) struct Track {
     pub id: u32,
     pub timescale: u32,
     /// What its edit list takes off each sample's time.
@@ -29,7 +29,7 @@ pub struct Init {
     pub(super) video_at: usize,
     /// The bytes that give each unit's length.
     pub(super) length_size: usize,
-    pub(in crate::stand_in) sets: Vec<Unit>,
+    pub(in crate::derived) sets: Vec<Unit>,
 }
 
 impl Init {
@@ -48,17 +48,17 @@ impl Init {
         Ok(Self { tracks, video_at, length_size, sets })
     }
 
-    pub(in crate::stand_in) fn video(&self) -> &Track {
+    pub(in crate::derived) fn video(&self) -> &Track {
         &self.tracks[self.video_at]
     }
 
     /// Whether players expect parameter sets with each keyframe.
-    pub(in crate::stand_in) fn wants_sets_in_band(&self) -> bool {
+    pub(in crate::derived) fn wants_sets_in_band(&self) -> bool {
         self.video().entry_kind == *b"avc3"
     }
 
     /// Checks that `other` has the same tracks on the same clocks, whatever their ids.
-    pub(in crate::stand_in) fn check_same_tracks(&self, other: &Self) -> Result<(), Unfit> {
+    pub(in crate::derived) fn check_same_tracks(&self, other: &Self) -> Result<(), Unfit> {
         require(self.video().timescale == other.video().timescale, Unfit::Unaligned)?;
         let same = |(ours, theirs): (&Track, &Track)| {
             (&ours.handler, ours.timescale) == (&theirs.handler, theirs.timescale)
@@ -69,7 +69,7 @@ impl Init {
     }
 
     /// Whether `other` describes each track but the video in the same words, bitrate included.
-    pub(in crate::stand_in) fn describes_same_sound(&self, other: &Self) -> bool {
+    pub(in crate::derived) fn describes_same_sound(&self, other: &Self) -> bool {
         let mut pairs = self.tracks.iter().zip(&other.tracks).enumerate();
         pairs.all(|(at, (ours, theirs))| at == self.video_at || ours.entry == theirs.entry)
     }

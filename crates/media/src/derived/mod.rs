@@ -1,26 +1,27 @@
-//! Stand-ins: H.264 segments made from a title's top rung that pass for those of a lower one.
+//! Derived segments: H.264 segments made from a title's top rung that pass for those of a lower one.
 //!
 //! An encoder only turns pictures into slices. All else happens here, where it can be checked. A
-//! [`Clip`] is a segment taken apart. A [`Mould`] is what a rung's segments have in common. It tells
-//! the encoder which coding tools to use, rewrites each slice header for the rung's own parameter
-//! sets, and packs the slices with the top rung's timestamps, captions and audio.
+//! [`Clip`] is a segment taken apart. A [`RenditionTemplate`] is what a rung's segments have in
+//! common. It tells the encoder which coding tools to use, rewrites each slice header for the
+//! rung's own parameter sets, and packs the slices with the top rung's timestamps, captions and
+//! audio.
 
 mod clip;
 mod fmp4;
 mod frame;
 mod h264;
-mod mould;
 mod recipe;
 mod similarity;
+mod template;
 mod ts;
 
 pub use clip::{Clip, OPENING_BYTES};
 pub use fmp4::Init;
-pub use mould::{Fit, Mould};
 pub use recipe::Recipe;
 pub use similarity::ssim;
+pub use template::{Fit, RenditionTemplate};
 
-/// Why no safe stand-in can be made.
+/// Why no safe derived segment can be made.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unfit {
     /// The samples are encrypted.

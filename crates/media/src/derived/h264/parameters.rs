@@ -2,14 +2,14 @@
 
 use super::bits::Reader;
 use super::{PPS, SPS, Unit, kind};
-use crate::stand_in::{Unfit, require};
+use crate::derived::{Unfit, require};
 
 /// 8192 pixels, in macroblocks.
 const LONGEST_SIDE: u32 = 512;
 
 /// How pictures are numbered for display.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(in crate::stand_in) enum Order {
+pub(in crate::derived) enum Order {
     /// By a field of this many bits in each slice.
     Stated(u32),
     /// By a cycle of offsets.
@@ -20,7 +20,7 @@ pub(in crate::stand_in) enum Order {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(in crate::stand_in) struct Sequence {
+pub(in crate::derived) struct Sequence {
     pub profile: u8,
     pub level: u8,
     /// Progressive 8-bit 4:2:0.
@@ -43,7 +43,7 @@ pub(in crate::stand_in) struct Sequence {
 
 /// The choices of a picture parameter set on which the coded macroblocks depend.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(in crate::stand_in) struct Tools {
+pub(in crate::derived) struct Tools {
     pub cabac: bool,
     pub transform_8x8: bool,
     pub constrained_intra: bool,
@@ -51,7 +51,7 @@ pub(in crate::stand_in) struct Tools {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(in crate::stand_in) struct PictureSet {
+pub(in crate::derived) struct PictureSet {
     pub id: u32,
     pub tools: Tools,
     pub has_bottom_order: bool,
@@ -68,7 +68,7 @@ pub(in crate::stand_in) struct PictureSet {
 
 /// A stream's parameter sets: the first of each kind read, and all as they came.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub(in crate::stand_in) struct ParameterSets {
+pub(in crate::derived) struct ParameterSets {
     pub sequence: Sequence,
     pub picture: PictureSet,
     pub units: Vec<Unit>,

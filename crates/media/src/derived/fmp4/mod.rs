@@ -26,7 +26,7 @@ struct Sample {
 }
 
 /// A segment less its video.
-pub(super) struct Wrapping {
+pub(super) struct Container {
     pub init: Init,
     sequence_number: u32,
     /// Whether it has several fragments, as a low-latency segment does.
@@ -37,7 +37,7 @@ pub(super) struct Wrapping {
     tracks: Vec<Vec<Sample>>,
 }
 
-impl Wrapping {
+impl Container {
     pub fn overhead(&self) -> usize {
         let samples = self.tracks.iter().flatten().map(|sample| sample.data.len() + 20);
         200 + samples.chain(self.events.iter().map(Vec::len)).sum::<usize>()

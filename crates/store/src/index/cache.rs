@@ -4,23 +4,23 @@ use std::io;
 use std::sync::Arc;
 
 use super::{Index, OBJECT_KEY_BYTES, link_key, object_key};
-use crate::recent::Recent;
+use crate::sized_lru::SizedLru;
 use crate::{Record, SliceId, SliceName};
 
 type Link = Option<(u64, SliceId)>;
 
 /// Also what was not there: a look-up asks after slices that nobody has fetched.
-pub(crate) struct Front {
-    records: Recent<[u8; OBJECT_KEY_BYTES], Option<Arc<Record>>>,
-    links: Recent<[u8; OBJECT_KEY_BYTES + 4], Link>,
+pub(crate) struct IndexCache {
+    records: SizedLru<[u8; OBJECT_KEY_BYTES], Option<Arc<Record>>>,
+    links: SizedLru<[u8; OBJECT_KEY_BYTES + 4], Link>,
     /// What was read while this moved may be outdated already, and is not kept.
     changes: u64,
 }
 
-impl Front {
+impl IndexCache {
     pub fn new(bytes: u64) -> Self {
         let bytes = usize::try_from(bytes).unwrap_or(usize::MAX);
-        Self { records: Recent::new(bytes), links: Recent::new(bytes / 4), changes: 0 }
+        Self { records: SizedLru::new(bytes), links: SizedLru::new(bytes / 4), changes: 0 }
     }
 
     /// To be called after each write to sled.
@@ -49,28 +49,28 @@ fn heap_size(record: &Record) -> usize {
 
 impl Index {
     pub fn record_at_once(&self, key: &str) -> Option<Option<Arc<Record>>> {
-        let Self::Disk(_, front) = self else { return self.shared_record(key).ok() };
+        let Self::Disk(_, cache) = self else { return self.shared_record(key).ok() };
         let place = object_key(key);
-        front.lock().records.get(&place).cloned()
+        cache.lock().records.get(&place).cloned()
     }
 
     pub fn link_at_once(&self, name: SliceName) -> Option<Link> {
-        let Self::Disk(_, front) = self else { return self.link(name).ok() };
+        let Self::Disk(_, cache) = self else { return self.link(name).ok() };
         let place = link_key(name);
-        front.lock().links.get(&place).copied()
+        cache.lock().links.get(&place).copied()
     }
 
     pub fn shared_record(&self, key: &str) -> io::Result<Option<Arc<Record>>> {
-        let Self::Disk(_, front) = self else { return Ok(self.record(key)?.map(Arc::new)) };
-        let changes = front.lock().changes;
+        let Self::Disk(_, cache) = self else { return Ok(self.record(key)?.map(Arc::new)) };
+        let changes = cache.lock().changes;
         let record = self.record(key)?.map(Arc::new);
         if record.is_some() {
             // It lies beside the record, and is usually wanted next.
             self.recent_link(SliceName { key, index: 0 })?;
         }
-        let mut front = front.lock();
-        if front.changes == changes {
-            front.records.put(
+        let mut cache = cache.lock();
+        if cache.changes == changes {
+            cache.records.put(
                 object_key(key),
                 record.clone(),
                 record.as_deref().map_or(0, heap_size),
@@ -81,12 +81,12 @@ impl Index {
 
     /// Reads a link, and keeps it at hand.
     pub fn recent_link(&self, name: SliceName) -> io::Result<Link> {
-        let Self::Disk(_, front) = self else { return self.link(name) };
-        let changes = front.lock().changes;
+        let Self::Disk(_, cache) = self else { return self.link(name) };
+        let changes = cache.lock().changes;
         let link = self.link(name)?;
-        let mut front = front.lock();
-        if front.changes == changes {
-            front.links.put(link_key(name), link, 0);
+        let mut cache = cache.lock();
+        if cache.changes == changes {
+            cache.links.put(link_key(name), link, 0);
         }
         Ok(link)
     }

@@ -1,7 +1,7 @@
 //! Writes a media segment of one fragment.
 
-use super::{DURATION, FLAGS, Init, OFFSET, SIZE, Sample, Wrapping};
-use crate::stand_in::frame::Frame;
+use super::{Container, DURATION, FLAGS, Init, OFFSET, SIZE, Sample};
+use crate::derived::frame::Frame;
 
 /// The flags of a sample that depends on no other, and of one that does.
 const KEYFRAME: u32 = 0x0200_0000;
@@ -15,7 +15,7 @@ fn atom_of_fields(kind: &[u8; 4], fields: impl IntoIterator<Item = u32>) -> Vec<
     atom(kind, &fields.into_iter().flat_map(u32::to_be_bytes).collect::<Vec<_>>())
 }
 
-impl Wrapping {
+impl Container {
     /// The segment with `frames` for its video, for a player that has `init`.
     pub fn write(&self, frames: &[Frame], init: &Init) -> Vec<u8> {
         let mut tracks = self.tracks.clone();

@@ -6,7 +6,7 @@ use crate::Moment;
 
 /// Units that refill at a steady rate, of which some can be saved up. It starts full.
 #[derive(Debug, Clone, Copy)]
-pub struct Allowance {
+pub struct TokenBucket {
     /// The time in which one unit refills.
     each: Duration,
     /// The time in which all do.
@@ -14,7 +14,7 @@ pub struct Allowance {
     full_at: Moment,
 }
 
-impl Allowance {
+impl TokenBucket {
     /// `per_second` units a second, and `burst` at once.
     pub fn new(per_second: u32, burst: u32) -> Self {
         let each = Duration::from_secs(1) / per_second.max(1);

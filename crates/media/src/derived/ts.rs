@@ -30,7 +30,7 @@ enum Piece {
 type Stream = (u8, u16);
 
 /// A segment less its video.
-pub(super) struct Wrapping {
+pub(super) struct Container {
     pieces: Vec<Piece>,
     video_pid: u16,
     stream_id: u8,
@@ -119,7 +119,7 @@ fn pes(bytes: &[u8]) -> Option<Pes<'_>> {
     Some(Pes { stream_id, times, contents })
 }
 
-pub(super) fn read(segment: &[u8]) -> Result<(Vec<Frame>, Wrapping), Unfit> {
+pub(super) fn read(segment: &[u8]) -> Result<(Vec<Frame>, Container), Unfit> {
     let (packets, []) = segment.as_chunks() else { return Err(Unfit::Unreadable) };
     let packets = packets.iter().map(packet).collect::<Result<Vec<_>, _>>()?;
     let streams = streams(&packets).ok_or(Unfit::Unreadable)?;
@@ -154,10 +154,10 @@ pub(super) fn read(segment: &[u8]) -> Result<(Vec<Frame>, Wrapping), Unfit> {
         (first, contents.collect::<Vec<_>>().concat())
     });
     let sound = sound.collect();
-    Ok((frames, Wrapping { pieces, video_pid, stream_id, last_counter, streams, sound }))
+    Ok((frames, Container { pieces, video_pid, stream_id, last_counter, streams, sound }))
 }
 
-impl Wrapping {
+impl Container {
     fn copied_packets(&self) -> usize {
         self.pieces.iter().filter(|piece| matches!(piece, Piece::Packet(_))).count()
     }

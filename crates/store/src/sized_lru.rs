@@ -7,13 +7,13 @@ use lru::LruCache;
 /// What an entry costs beside its key and value: its links, its slot and the allocator's share.
 const ENTRY_OVERHEAD: usize = 56;
 
-pub(crate) struct Recent<K: Hash + Eq, V> {
+pub(crate) struct SizedLru<K: Hash + Eq, V> {
     entries: LruCache<K, (V, usize)>,
     used: usize,
     budget: usize,
 }
 
-impl<K: Hash + Eq, V> Recent<K, V> {
+impl<K: Hash + Eq, V> SizedLru<K, V> {
     pub fn new(budget: usize) -> Self {
         Self { entries: LruCache::unbounded(), used: 0, budget }
     }
@@ -59,7 +59,7 @@ mod tests {
 
     #[test]
     fn the_least_recently_used_makes_room() {
-        let mut recent = Recent::new(2500);
+        let mut recent = SizedLru::new(2500);
         recent.put('a', 1, 1000);
         assert_eq!(recent.displaced_by(1000), None);
         recent.put('b', 2, 1000);

@@ -17,7 +17,7 @@ pub struct Worth(pub u32);
 impl Worth {
     /// A copy that nobody needs.
     pub const SURPLUS: Self = Self(0);
-    /// A copy that has not been rated. A shelf of these is plain LRU.
+    /// A copy that has not been rated. An eviction index of these is plain LRU.
     pub const UNRATED: Self = Self(u32::MAX);
 }
 
@@ -37,7 +37,7 @@ struct Item<K> {
 
 /// Sized items within a capacity. A router may hold 100,000, so each key is kept only once.
 #[derive(Debug, Clone)]
-pub struct Shelf<K> {
+pub struct EvictionIndex<K> {
     capacity: u64,
     used: u64,
     uses: u64,
@@ -49,8 +49,8 @@ pub struct Shelf<K> {
     rated: BTreeMap<(Worth, u64), Position>,
 }
 
-impl<K: Copy + Eq + Hash> Shelf<K> {
-    /// An empty shelf.
+impl<K: Copy + Eq + Hash> EvictionIndex<K> {
+    /// An empty eviction index.
     pub fn new(capacity: u64) -> Self {
         let (items, positions, hasher, rated) = Default::default();
         Self { capacity, used: 0, uses: 0, items, positions, hasher, oldest: 0, rated }
@@ -259,14 +259,14 @@ mod tests {
 
     #[test]
     fn surplus_goes_before_older_items() {
-        let mut shelf = Shelf::new(3);
+        let mut index = EvictionIndex::new(3);
         for key in ['a', 'b', 'c'] {
-            shelf.insert(key, 1);
+            index.insert(key, 1);
         }
-        shelf.rate(&'c', Worth::SURPLUS);
-        assert_eq!(shelf.insert('d', 2), ['c', 'a']);
-        assert_eq!(shelf.insert('e', 4), ['e']);
-        assert_eq!(shelf.used(), 3);
+        index.rate(&'c', Worth::SURPLUS);
+        assert_eq!(index.insert('d', 2), ['c', 'a']);
+        assert_eq!(index.insert('e', 4), ['e']);
+        assert_eq!(index.used(), 3);
     }
 
     proptest::proptest! {
@@ -274,7 +274,7 @@ mod tests {
         fn it_is_a_list_in_order_of_worth_and_use(
             steps in proptest::collection::vec((0u8..4, 0u8..12, 1u64..6), 0..200)
         ) {
-            let mut shelf = Shelf::new(16);
+            let mut index = EvictionIndex::new(16);
             let mut by_use: Vec<(u8, u64, Worth)> = Vec::new();
             let in_order = |by_use: &[(u8, u64, Worth)]| {
                 let mut list: Vec<_> = by_use.iter().map(|item| (item.0, item.2)).collect();
@@ -292,21 +292,21 @@ mod tests {
                             by_use.retain(|item| !evicted.contains(&item.0));
                         }
                         by_use.push((key, size, Worth::UNRATED));
-                        assert_eq!(shelf.insert(key, size), evicted);
+                        assert_eq!(index.insert(key, size), evicted);
                     }
                     1 => {
-                        assert_eq!(shelf.touch(&key), held.is_some());
+                        assert_eq!(index.touch(&key), held.is_some());
                         by_use.extend(held);
                     }
-                    2 => assert_eq!(shelf.remove(&key), held.is_some()),
+                    2 => assert_eq!(index.remove(&key), held.is_some()),
                     _ => {
                         let worth = if size == 5 { Worth::UNRATED } else { Worth(size as u32 / 2) };
-                        assert_eq!(shelf.rate(&key, worth), at.is_some());
+                        assert_eq!(index.rate(&key, worth), at.is_some());
                         at.into_iter().for_each(|at| by_use[at].2 = worth);
                     }
                 }
-                assert_eq!(Vec::from_iter(shelf.in_eviction_order()), in_order(&by_use));
-                assert!(shelf.in_eviction_order().rev().eq(in_order(&by_use).into_iter().rev()));
+                assert_eq!(Vec::from_iter(index.in_eviction_order()), in_order(&by_use));
+                assert!(index.in_eviction_order().rev().eq(in_order(&by_use).into_iter().rev()));
             }
         }
     }

@@ -1,8 +1,8 @@
-//! Stand-ins for rungs that x264 made in many ways, judged by ffmpeg's decoder.
+//! Derived segments for rungs that x264 made in many ways, judged by ffmpeg's decoder.
 
 use std::path::Path;
 
-use hearth_media::stand_in::{Clip, Fit, Init, Mould, OPENING_BYTES, Unfit};
+use hearth_media::derived::{Clip, Fit, Init, OPENING_BYTES, RenditionTemplate, Unfit};
 use hearth_media::{Codec, Picture};
 use proptest::prelude::*;
 use proptest::test_runner::{Config, TestRunner};
@@ -41,16 +41,16 @@ fn decoded(folder: &Path, bytes: &[u8], column: usize) -> Vec<String> {
     frames.map(|line| line.split(',').nth(column).unwrap().trim().to_owned()).collect()
 }
 
-/// What x264 makes by the mould's recipe, and the stand-in cast from that.
-fn derive(folder: &Path, top: &Clip, mould: &Mould, fit: Fit) -> (Vec<u8>, Vec<u8>) {
-    let recipe = mould.recipe(top, 40_000).unwrap();
+/// What x264 makes by the template's recipe, and the derived segment muxed from that.
+fn derive(folder: &Path, top: &Clip, template: &RenditionTemplate, fit: Fit) -> (Vec<u8>, Vec<u8>) {
+    let recipe = template.recipe(top, 40_000).unwrap();
     std::fs::write(folder.join("top.264"), top.video()).unwrap();
     let (width, height) = recipe.size;
     let options = format!("-s {width}x{height} -preset veryfast -x264-params {}", recipe.x264);
     ffmpeg(folder, &format!("-i top.264 {options} out.264")).unwrap();
     let encoded = std::fs::read(folder.join("out.264")).unwrap();
-    let stand_in = mould.cast(top, &encoded, fit).unwrap();
-    (encoded, stand_in)
+    let derived = template.mux(top, &encoded, fit).unwrap();
+    (encoded, derived)
 }
 
 fn decodes_exactly_under_the_rungs_parameter_sets(container: &str, rungs: &[&str]) {
@@ -60,15 +60,15 @@ fn decodes_exactly_under_the_rungs_parameter_sets(container: &str, rungs: &[&str
     for options in rungs {
         let rung = Encoded::new(folder, &format!("-s 72x54 {options}"), container);
         let sample = rung.clip().unwrap();
-        let mould = Mould::from_sample(&top, &sample).expect(options);
-        let fit = mould.fit(&top, &rung.1[..OPENING_BYTES], rung.1.len() as u64).expect(options);
-        let (encoded, stand_in) = derive(folder, &top, &mould, fit);
-        let [original, derived] = [&rung.1, &stand_in].map(|it| [&rung.0[..], it].concat());
+        let template = RenditionTemplate::from_sample(&top, &sample).expect(options);
+        let fit = template.fit(&top, &rung.1[..OPENING_BYTES], rung.1.len() as u64).expect(options);
+        let (encoded, made) = derive(folder, &top, &template, fit);
+        let [original, derived] = [&rung.1, &made].map(|it| [&rung.0[..], it].concat());
         let pictures = decoded(folder, &derived, 5);
         assert_eq!(pictures.len(), 75, "{options}");
         assert_eq!(pictures, decoded(folder, &encoded, 5), "{options}");
         assert_eq!(decoded(folder, &derived, 2), decoded(folder, &original, 2), "{options}");
-        let again = Encoded(rung.0, stand_in).clip().unwrap();
+        let again = Encoded(rung.0, made).clip().unwrap();
         assert_eq!(again.parameter_sets(), sample.parameter_sets(), "{options}");
     }
 }
@@ -95,19 +95,19 @@ fn without_a_sample_the_init_segment_or_the_manifest_serves() {
     let folder = folder.path();
     let top = Encoded::new(folder, "-crf 18", MP4).clip().unwrap();
     let rung = Encoded::new(folder, "-s 72x54 -profile:v baseline", MP4);
-    let mould = Mould::from_init(&top, &Init::read(&rung.0).unwrap()).unwrap();
-    let (_, stand_in) = derive(folder, &top, &mould, Fit::default());
-    let [original, derived] = [&rung.1, &stand_in].map(|it| [&rung.0[..], it].concat());
+    let template = RenditionTemplate::from_init(&top, &Init::read(&rung.0).unwrap()).unwrap();
+    let (_, made) = derive(folder, &top, &template, Fit::default());
+    let [original, derived] = [&rung.1, &made].map(|it| [&rung.0[..], it].concat());
     assert_eq!(decoded(folder, &derived, 2), decoded(folder, &original, 2));
 
     let top = Encoded::new(folder, "-crf 18", TS);
     for profile in [66, 77, 100] {
         let codec = Codec::H264(Some([profile, 0, 30]));
         let picture = Picture { size: Some((72, 54)), codec, ..Picture::default() };
-        let mould = Mould::from_manifest(&top.clip().unwrap(), picture).unwrap();
-        let (_, stand_in) = derive(folder, &top.clip().unwrap(), &mould, Fit::default());
-        assert_eq!(decoded(folder, &stand_in, 2), decoded(folder, &top.1, 2));
-        let clip = Clip::read(&stand_in, None).unwrap();
+        let template = RenditionTemplate::from_manifest(&top.clip().unwrap(), picture).unwrap();
+        let (_, made) = derive(folder, &top.clip().unwrap(), &template, Fit::default());
+        assert_eq!(decoded(folder, &made, 2), decoded(folder, &top.1, 2));
+        let clip = Clip::read(&made, None).unwrap();
         assert_eq!((clip.size(), clip.parameter_sets()[5]), ((72, 54), profile));
     }
 }
@@ -129,7 +129,8 @@ fn what_cannot_be_matched_is_refused() {
         ("-c:v mpeg2video", "not H.264"),
     ] {
         let rung = Encoded::new(folder.path(), &format!("-s 72x56 {options}"), TS);
-        let refusal = rung.clip().and_then(|sample| Mould::from_sample(&top, &sample)).err();
+        let refusal =
+            rung.clip().and_then(|sample| RenditionTemplate::from_sample(&top, &sample)).err();
         assert!(
             refusal.is_some_and(|it| it.to_string().contains(expected)),
             "{options}: {refusal:?}"
@@ -143,8 +144,8 @@ fn damaged_segments_cause_no_panic() {
     for container in [TS, MP4] {
         let good = Encoded::new(folder.path(), "-s 32x32 -t 0.3", container);
         let top = good.clip().unwrap();
-        let mould = Mould::from_sample(&top, &top).unwrap();
-        let (encoded, _) = derive(folder.path(), &top, &mould, Fit::default());
+        let template = RenditionTemplate::from_sample(&top, &top).unwrap();
+        let (encoded, _) = derive(folder.path(), &top, &template, Fit::default());
         let damage = prop::collection::vec((0..3_usize, 0..1500_usize, any::<u8>()), 1..6);
         let run = |damage: Vec<(usize, usize, u8)>| {
             let mut parts = [good.0.clone(), good.1.clone(), encoded.clone()];
@@ -152,11 +153,12 @@ fn damaged_segments_cause_no_panic() {
                 parts[part].get_mut(at).into_iter().for_each(|old| *old = byte);
             }
             let [init, segment, encoded] = parts;
-            let _ = mould.fit(&top, &segment[..segment.len().min(OPENING_BYTES)], 1);
+            let _ = template.fit(&top, &segment[..segment.len().min(OPENING_BYTES)], 1);
             if let Ok(clip) = Encoded(init, segment).clip() {
-                let _ = (mould.recipe(&clip, 9000), mould.cast(&clip, &encoded, Fit::default()));
-                let _ = Mould::from_sample(&top, &clip)
-                    .map(|it| it.cast(&top, &encoded, Fit::default()));
+                let _ =
+                    (template.recipe(&clip, 9000), template.mux(&clip, &encoded, Fit::default()));
+                let _ = RenditionTemplate::from_sample(&top, &clip)
+                    .map(|it| it.mux(&top, &encoded, Fit::default()));
             }
             Ok(())
         };
