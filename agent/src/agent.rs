@@ -6,14 +6,15 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use hearth_cache::{Cache, Profile};
+use hearth_daemon::process::{Order, Signals};
+use hearth_gateway::{Audience, Gateway};
+use hearth_http::server;
+use hearth_http::tasks::Tasks;
 use hearth_overlay::link::Endpoint;
 use hearth_overlay::{Keypair, identity};
+use hearth_policy::tier::Tier;
 use hearth_store::{Change, Store, StoreConfig};
-use hearth_web::cache::{Cache, Profile};
-use hearth_web::daemon::{Order, Signals, Tasks};
-use hearth_web::gateway::{Audience, Gateway};
-use hearth_web::server;
-use hearth_web::status::Tier;
 
 use crate::config::Config;
 use crate::download::{Downloads, Locator, Lookups};
@@ -52,7 +53,8 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
     let mut signals = Signals::install()?;
     let file = &config.file;
     let overlay = server::listen_on_all("listen", config.listen_addresses())?;
-    let players = server::PlayerPorts::bind(&file.http, &file.https, config.tls.clone())?;
+    let players =
+        hearth_daemon::ports::PlayerPorts::bind(&file.http, &file.https, config.tls.clone())?;
     let root = file.data_dir.join("cache");
     let store = Store::open(StoreConfig {
         root: root.clone(),

@@ -7,8 +7,8 @@ use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 use clap::{Parser, Subcommand};
+use hearth_daemon::process;
 use hearth_overlay::identity;
-use hearth_web::daemon;
 
 use crate::config::{Config, NO_ISP, Query};
 use crate::doctor;
@@ -48,7 +48,7 @@ enum Command {
 
 /// Runs the command that `args` name; the first is the program's name.
 pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
-    daemon::exit_code("hearth-agent", execute(Cli::parse_from(args)))
+    process::exit_code("hearth-agent", execute(Cli::parse_from(args)))
 }
 
 fn execute(Cli { config: path, command }: Cli) -> anyhow::Result<()> {
@@ -61,16 +61,16 @@ fn execute(Cli { config: path, command }: Cli) -> anyhow::Result<()> {
         Command::Run { lan } => {
             ensure!(!config.file.isp.0.is_empty(), "{}: {NO_ISP}", path.display());
             lan.into_iter().for_each(|lan| config.extend_to_lan(lan));
-            daemon::start_logging(config.file.log);
+            process::start_logging(config.file.log);
             if let Some(folder) = &config.missing_disk {
                 tracing::warn!("no disk is mounted for {}; caching nothing", folder.display());
             }
-            daemon::block_on(config.file.threads, crate::agent::run(config))?;
+            process::block_on(config.file.threads, crate::agent::run(config))?;
         }
         Command::Check => print(format_args!("{} is good", path.display())),
-        Command::Doctor => daemon::block_on(1, doctor::run(&config))?,
+        Command::Doctor => process::block_on(1, doctor::run(&config))?,
         Command::Status => {
-            print(format_args!("{:#}", daemon::block_on(1, doctor::fetch_status(&config))?))
+            print(format_args!("{:#}", process::block_on(1, doctor::fetch_status(&config))?))
         }
         Command::Id => {
             let path = config.identity_path();

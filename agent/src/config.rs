@@ -8,12 +8,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
+use hearth_daemon::config::{HttpAddress, OneOrMany, Source};
+use hearth_daemon::process::LogLevel;
+use hearth_http::server::Tls;
 use hearth_overlay::address::{IspAddress, ListenAddress};
 use hearth_policy::Eviction;
 use hearth_policy::units::{BadValue, Rate, Size};
-use hearth_web::config::{HttpAddress, OneOrMany, Source};
-use hearth_web::daemon::LogLevel;
-use hearth_web::server::Tls;
 pub(crate) use router::Query;
 use serde::Deserialize;
 
@@ -142,11 +142,7 @@ impl Config {
         if file.isp.0.is_empty() && file.enabled != Some(false) {
             return error("isp", NO_ISP);
         }
-        if file
-            .player_url
-            .as_deref()
-            .is_some_and(|url| hearth_web::origin::parse_base(url).is_err())
-        {
+        if file.player_url.as_deref().is_some_and(|url| hearth_origin::parse_base(url).is_err()) {
             return error(
                 "player_url",
                 "`player_url` is not a URL; write it like \"http://192.168.1.1:8480\"",

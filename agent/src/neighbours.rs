@@ -185,7 +185,7 @@ impl Neighbours {
         // Each handshake holds a clone of its subscriber's entry.
         let mut under_way: HashMap<IpAddr, Arc<()>> = HashMap::new();
         while let Ok(handshake) = handshakes.clone().acquire_owned().await {
-            let (socket, address) = hearth_web::server::accept(&listener).await;
+            let (socket, address) = hearth_http::server::accept(&listener).await;
             let inside = self.settings.is_in_the_as(address.ip());
             if !inside && !nodes.is_at(address.ip()) {
                 continue;

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hearth_cache::Cache;
+use hearth_http::tasks::blocking;
 use hearth_overlay::message::{ToAgent, ToTracker};
 use hearth_policy::Eviction;
 use hearth_policy::eviction::{EvictionIndex, Worth};
 use hearth_policy::spread::worth;
 use hearth_store::{SliceId, Store};
-use hearth_web::cache::Cache;
-use hearth_web::daemon::blocking;
 use tokio::sync::Notify;
 
 use crate::isp::TrackerClient;

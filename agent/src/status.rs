@@ -5,11 +5,15 @@ mod page;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use hearth_daemon::status;
+use hearth_daemon::status::{CommonStatus, Snapshot};
+use hearth_gateway::Gateway;
+use hearth_http::body::{Body, text_response};
+use hearth_http::metrics::Metrics;
+use hearth_http::rules::headers::authority_of;
+use hearth_origin::OriginTraffic;
 use hearth_overlay::PeerId;
-use hearth_web::body::{Body, text_response};
-use hearth_web::gateway::{Gateway, authority_of};
-use hearth_web::origin::OriginTraffic;
-use hearth_web::status::{self, ByTier, CommonStatus, Metrics, Snapshot};
+use hearth_policy::tier::ByTier;
 use http::{Request, Response, StatusCode};
 use serde::Serialize;
 

@@ -6,13 +6,13 @@ use std::num::NonZeroUsize;
 use std::sync::Arc;
 use std::time::Instant;
 
+use hearth_cache::{Cache, Request};
+use hearth_gateway::Viewings;
 use hearth_media::Track;
+use hearth_origin::catalog::Place;
 use hearth_overlay::message::ToTracker;
 use hearth_policy::playhead::Playhead;
-use hearth_web::cache::{Cache, Request};
-use hearth_web::catalog::Place;
-use hearth_web::gateway::Viewings;
-use hearth_web::status::{ByTier, Tally};
+use hearth_policy::tier::{ByTier, Tally};
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;

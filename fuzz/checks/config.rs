@@ -1,9 +1,9 @@
 //! What people type: both daemons' configuration in TOML or UCI, and each value by itself.
 
+use hearth_daemon::config::Source;
 use hearth_overlay::address::{IspAddress, ListenAddress};
 use hearth_policy::Theta;
 use hearth_policy::units::{Rate, Size, Span};
-use hearth_web::config::Source;
 
 use super::scratch_file;
 

@@ -2,13 +2,14 @@
 
 use std::sync::LazyLock;
 
+use hearth_http::rules::credentials::Credentials;
+use hearth_http::rules::freshness::{Defaults, Directives, Stated};
+use hearth_http::rules::range::{Extent, Ranges, content_range, range_header};
+use hearth_http::rules::{conditions, cookie, headers};
+use hearth_origin::{Origins, parse_base};
 use hearth_policy::origin::OriginSpec;
 use hearth_policy::shard;
 use hearth_store::{Head, Record};
-use hearth_web::origin::{Origins, parse_base};
-use hearth_web::rules::freshness::{self, Defaults, Directives};
-use hearth_web::rules::range::{Extent, Ranges, content_range, range_header};
-use hearth_web::rules::{conditions, cookie, headers};
 use http::{HeaderMap, StatusCode};
 
 const BASE: &str = "http://origin.example/vod/";
@@ -88,12 +89,14 @@ fn caching(request: &HeaderMap, mut reply: HeaderMap) {
     }
     headers::keep_end_to_end(&mut reply);
     let defaults = Defaults { lifetime_ms: 1000, stale_if_error_ms: 1000 };
-    let Some(fresh) = freshness::judge(request, &reply, defaults, Some(NOW_MS)) else { return };
+    let Ok(stated) = Stated::of(&reply, Some(NOW_MS)) else { return };
+    let fresh = stated.freshness(defaults);
     assert!(!reply.contains_key("set-cookie"), "a personal reply would be stored");
     let head = Head {
         headers: headers::stored(&reply),
         lifetime_ms: fresh.lifetime_ms,
         stale_if_error_ms: fresh.stale_if_error_ms,
+        stale_while_revalidate_ms: stated.stale_while_revalidate_ms(),
         ..Head::default()
     };
     headers::variant_key("demo/a", &headers::varies_on(&head), request);
@@ -101,4 +104,8 @@ fn caching(request: &HeaderMap, mut reply: HeaderMap) {
     let directives = Directives::of(request);
     assert!(!directives.accept(&record, NOW_MS) || fresh.age_ms < fresh.lifetime_ms);
     directives.accept_on_error(&record, NOW_MS);
+    directives.accept_while_revalidating(&record, NOW_MS);
+    let origin = OriginSpec { token_cookies: vec!["s".into()], ..OriginSpec::default() };
+    let credentials = Credentials::of(&origin, "", request);
+    assert!(!request.contains_key("authorization") || !credentials.is_anonymous());
 }

@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use hearth_daemon::status;
+use hearth_http::body::{Body, own_response, text_response};
+use hearth_origin::Origins;
 use hearth_store::Scope;
-use hearth_web::body::{Body, own_response, text_response};
-use hearth_web::origin::Origins;
-use hearth_web::status;
 use http::header::{ALLOW, AUTHORIZATION, ORIGIN, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};

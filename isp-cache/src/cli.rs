@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::{Args, CommandFactory, Parser, Subcommand};
-use hearth_web::{control, daemon};
+use hearth_daemon::{control, process};
 use http::Request;
 use http::header::AUTHORIZATION;
 
@@ -76,16 +76,16 @@ struct PurgeTarget {
 
 /// Runs the command that `args` name; the first is the program's name.
 pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
-    daemon::exit_code("hearth-isp", execute(Cli::parse_from(args).command))
+    process::exit_code("hearth-isp", execute(Cli::parse_from(args).command))
 }
 
 fn execute(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Run(file) => {
             let config = Config::load(&file.config)?;
-            daemon::start_logging(config.file.log);
+            process::start_logging(config.file.log);
             let cores = std::thread::available_parallelism().map_or(1, usize::from);
-            return daemon::block_on(
+            return process::block_on(
                 config.file.threads.unwrap_or(cores),
                 crate::node::run(config),
             );
@@ -101,7 +101,7 @@ fn execute(command: Command) -> anyhow::Result<()> {
             println!("{} is good", file.config.display());
         }
         Command::Purge { what, file } => {
-            daemon::block_on(1, purge(&Config::load(&file.config)?, what))?
+            process::block_on(1, purge(&Config::load(&file.config)?, what))?
         }
         Command::Completions { shell } => manual::print_completions(Cli::command(), shell)?,
         Command::Manual { folder } => manual::write_pages(Cli::command(), &folder)?,

@@ -8,6 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use hearth_daemon::config::{HttpAddress, OneOrMany, Source};
+use hearth_daemon::process::LogLevel;
+use hearth_http::server::{Limits, Tls};
+use hearth_origin::parse_base;
 use hearth_overlay::Keypair;
 use hearth_overlay::address::ListenAddress;
 use hearth_overlay::message::Settings;
@@ -15,10 +19,6 @@ use hearth_policy::networks::Networks;
 use hearth_policy::origin::OriginSpec;
 use hearth_policy::units::{Rate, Size, Span};
 use hearth_policy::{Eviction, Policy, Theta};
-use hearth_web::config::{HttpAddress, OneOrMany, Source};
-use hearth_web::daemon::LogLevel;
-use hearth_web::origin::parse_base;
-use hearth_web::server::{Limits, Tls};
 use ipnet::IpNet;
 use parking_lot::RwLock;
 use serde::Deserialize;
@@ -114,6 +114,10 @@ pub(crate) struct OriginKeys {
     #[serde(default)]
     token_params: OneOrMany<String>,
     token_segment: Option<std::num::NonZeroUsize>,
+    #[serde(default)]
+    token_cookies: OneOrMany<FieldName>,
+    #[serde(default)]
+    token_headers: OneOrMany<FieldName>,
     token_scope: Option<TokenScope>,
     token_ttl: Option<Span>,
     #[serde(default)]
@@ -138,6 +142,23 @@ enum TokenScope {
     Object,
     Folder,
 }
+
+/// The name of a header or a cookie. One that could never match would leave video unguarded.
+#[derive(Debug, Clone)]
+struct FieldName(String);
+
+impl FromStr for FieldName {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let name = text.trim();
+        let valid = http::HeaderName::try_from(name).is_ok() && !name.contains('*');
+        let mend = "write the name alone and in full, like \"session\" or \"X-Api-Key\"";
+        valid.then(|| Self(name.to_owned())).ok_or_else(|| format!("{text:?} is no name; {mend}"))
+    }
+}
+
+hearth_policy::deserialize_from_text!(FieldName);
 
 #[derive(Debug, Clone)]
 struct BaseUrl(String);
@@ -338,6 +359,8 @@ impl OriginKeys {
             hosts: self.hosts.0.clone(),
             token_params: self.token_params.0.clone(),
             token_segment: self.token_segment.map(usize::from),
+            token_cookies: self.token_cookies.0.iter().map(|name| name.0.clone()).collect(),
+            token_headers: self.token_headers.0.iter().map(|name| name.0.clone()).collect(),
             token_covers_folder: self.token_scope == Some(TokenScope::Folder),
             token_ttl_ms: ms(self.token_ttl, defaults.token_ttl_ms),
             private_paths: self.private_paths.0.clone(),

@@ -3,12 +3,12 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use hearth_cache::Cache;
+use hearth_gateway::{Audience, Gateway};
+use hearth_http::body::Body;
+use hearth_http::server::Client;
 use hearth_overlay::link::Link;
 use hearth_overlay::message::Lookup;
-use hearth_web::body::Body;
-use hearth_web::cache::Cache;
-use hearth_web::gateway::{Audience, Gateway};
-use hearth_web::server::Client;
 use http::{Request, Response};
 use hyper::body::Incoming;
 

@@ -3,15 +3,17 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hearth_http::server;
+use hearth_http::server::{Client, ConnectionLimiter};
+use hearth_http::tasks::Tasks;
 use hearth_overlay::frame;
 use hearth_overlay::link::{Endpoint, Incoming, Kind, Link, Offered, Protocol, Stream};
 use hearth_overlay::message::ToAgent;
 use hearth_policy::networks::Networks;
-use hearth_web::daemon::Tasks;
-use hearth_web::server::{self, Client, Door};
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -56,7 +58,7 @@ struct OverlayPort {
     handshakes: Semaphore,
     /// Each address's turns at a handshake. Every connection from there holds a clone.
     addresses: Mutex<HashMap<IpAddr, Arc<Semaphore>>>,
-    exchanges: Arc<Door>,
+    exchanges: Arc<ConnectionLimiter>,
     proxies: Networks,
 }
 
@@ -135,7 +137,7 @@ pub(crate) fn accept_agents(
         links: Semaphore::new(links.min(Semaphore::MAX_PERMITS)).into(),
         handshakes: Semaphore::new(HANDSHAKES),
         addresses: Mutex::default(),
-        exchanges: Door::new(limits.clone()),
+        exchanges: ConnectionLimiter::new(limits.clone()),
         proxies: limits.proxies,
     });
     let refusals = Arc::new(Semaphore::new(REFUSALS));

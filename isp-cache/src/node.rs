@@ -4,16 +4,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use hearth_cache::{Cache, Profile};
+use hearth_daemon::process::{Order, Signals};
+use hearth_gateway::Gateway;
+use hearth_http::server;
+use hearth_http::tasks::{Tasks, blocking};
+use hearth_origin::OriginClient;
 use hearth_overlay::link::Endpoint;
 use hearth_overlay::message::ToAgent;
+use hearth_policy::tier::{Tally, Tier};
 use hearth_store::{Health, SliceId, Store, StoreConfig};
 use hearth_tracker::Rules;
-use hearth_web::cache::{Cache, Profile};
-use hearth_web::daemon::{Order, Signals, Tasks, blocking};
-use hearth_web::gateway::Gateway;
-use hearth_web::origin::OriginClient;
-use hearth_web::server;
-use hearth_web::status::{Tally, Tier};
 
 use crate::admin::AdminPort;
 use crate::cluster::{Cluster, ClusterClient, ParentUpstream};
@@ -63,7 +64,8 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
     let addresses: Vec<_> = file.listen.0.iter().map(|address| address.0).collect();
     let endpoint = Endpoint::new(&config.identity()?, &addresses)?;
     let overlay = server::listen_on_all("listen", addresses)?;
-    let players = server::PlayerPorts::bind(&file.http, &file.https, config.tls.clone())?;
+    let players =
+        hearth_daemon::ports::PlayerPorts::bind(&file.http, &file.https, config.tls.clone())?;
     let admin = server::listen("admin", file.admin.0)?;
 
     let root = file.data_dir.join("cache");
@@ -189,7 +191,7 @@ impl Node {
             tracing::warn!("{warning}");
         }
         for cache in self.delivery.caches() {
-            cache.clock.set(hearth_web::clock::system_ms());
+            cache.clock.set(hearth_http::clock::system_ms());
             cache.origins.set(&config.settings.origins);
         }
         self.transcoder.configure(&config.transcoding);
@@ -266,7 +268,7 @@ impl Node {
             ticks.tick().await;
             self.delivery
                 .caches()
-                .for_each(|cache| cache.clock.set(hearth_web::clock::system_ms()));
+                .for_each(|cache| cache.clock.set(hearth_http::clock::system_ms()));
             let now = self.sessions.lock().now();
             self.sessions.lock().swarms.expire(now);
             status.record_history();

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use hearth_web::body::{Body, text_response};
-use hearth_web::server::Client;
-use hearth_web::status;
+use hearth_daemon::status;
+use hearth_http::body::{Body, text_response};
+use hearth_http::server::Client;
 use http::header::{ACCESS_CONTROL_ALLOW_ORIGIN, LOCATION};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::Incoming;

@@ -5,8 +5,8 @@ use std::path::Path;
 use std::str::FromStr;
 
 use anyhow::{Result, ensure};
+use hearth_daemon::config::Source;
 use hearth_policy::units::BadValue;
-use hearth_web::config::Source;
 use ipnet::IpNet;
 
 #[derive(Debug, Clone, Copy)]

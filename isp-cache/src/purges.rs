@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
+use hearth_cache::Cache;
+use hearth_http::tasks::blocking;
 use hearth_overlay::message::ToAgent;
 use hearth_store::{Health, Purge, Record, Scope, state_file};
-use hearth_web::cache::Cache;
-use hearth_web::daemon::blocking;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Notify;
@@ -83,7 +83,7 @@ impl PurgeLog {
             // What was purged is no longer known, so nothing from before now can be trusted.
             tracing::warn!(%error, "cannot read the purge log; purging everything");
             let everything =
-                Purge { scope: Scope::default(), at_ms: hearth_web::clock::system_ms() };
+                Purge { scope: Scope::default(), at_ms: hearth_http::clock::system_ms() };
             Some(Saved { purges: vec![everything], ..Saved::default() })
         });
         Self { path, saved: Mutex::new(saved.unwrap_or_default()) }

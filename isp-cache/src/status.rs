@@ -8,10 +8,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hearth_daemon::status::{CommonStatus, Snapshot};
+use hearth_http::metrics::Metrics;
+use hearth_origin::OriginTraffic;
 use hearth_overlay::PeerId;
 use hearth_policy::Policy;
-use hearth_web::origin::OriginTraffic;
-use hearth_web::status::{ByTier, CommonStatus, Metrics, Snapshot, Tally};
+use hearth_policy::tier::{ByTier, Tally};
 use parking_lot::Mutex;
 use serde::Serialize;
 

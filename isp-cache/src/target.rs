@@ -1,6 +1,6 @@
 //! The ways in which an operator may name an object.
 
-use hearth_web::origin::{Origins, Target};
+use hearth_origin::{Origins, Target};
 
 /// Reads a URL at an origin or at Hearth, a `/v/` path, or a key as the status shows it.
 pub(crate) fn target_named(origins: &Origins, address: &str) -> Option<Target> {

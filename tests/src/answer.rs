@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Condvar, Mutex};
 use std::time::{Duration, Instant};
 
@@ -38,6 +39,9 @@ enum Framing {
     UntilClose,
 }
 
+/// Gives the piece of a body that has this number, or `None` after the last.
+type Source = Arc<dyn Fn(usize) -> Option<Bytes> + Send + Sync>;
+
 /// A response. It has no headers but its length, and honours `Range` and validators unless told not to.
 #[derive(Clone)]
 pub struct Answer {
@@ -49,6 +53,9 @@ pub struct Answer {
     cut_after: Option<usize>,
     pause: Option<(usize, Gate)>,
     bytes_per_second: Option<usize>,
+    source: Option<Source>,
+    counter: Option<Arc<AtomicUsize>>,
+    hangs_up: bool,
 }
 
 impl Answer {
@@ -63,12 +70,26 @@ impl Answer {
             cut_after: None,
             pause: None,
             bytes_per_second: None,
+            source: None,
+            counter: None,
+            hangs_up: false,
         }
     }
 
     /// Any status, with no body.
     pub fn status(status: u16) -> Self {
         Self { status, ..Self::ok("") }
+    }
+
+    /// No response: the connection is closed.
+    pub fn hang_up() -> Self {
+        Self { hangs_up: true, ..Self::ok("") }
+    }
+
+    /// A chunked 200 whose pieces `source` makes as they are sent, given their number, until it
+    /// returns `None`. It may sleep, and is dropped when the reply ends or its reader has left.
+    pub fn flowing(source: impl Fn(usize) -> Option<Bytes> + Send + Sync + 'static) -> Self {
+        Self { source: Some(Arc::new(source)), ..Self::ok("").chunked() }
     }
 
     /// The file under `folder` that `path` names, with its content type, or a 404.
@@ -83,6 +104,16 @@ impl Answer {
     pub fn header(mut self, name: &str, value: &str) -> Self {
         self.headers.push((name.to_owned(), value.to_owned()));
         self
+    }
+
+    /// Changes the status, and keeps the body.
+    pub fn with_status(self, status: u16) -> Self {
+        Self { status, ..self }
+    }
+
+    /// Adds the bytes of body that it sends to `counter`.
+    pub fn counted(self, counter: &Arc<AtomicUsize>) -> Self {
+        Self { counter: Some(Arc::clone(counter)), ..self }
     }
 
     /// Adds `Cache-Control`.
@@ -164,7 +195,16 @@ impl Answer {
         out: &mut impl Write,
         sent: impl Fn(usize),
     ) -> io::Result<bool> {
+        if self.hangs_up {
+            return Ok(false);
+        }
         let answer = self.narrow(asked);
+        let sent = |bytes| {
+            sent(bytes);
+            if let Some(counter) = &answer.counter {
+                counter.fetch_add(bytes, Ordering::SeqCst);
+            }
+        };
         out.write_all(answer.head().as_bytes())?;
         out.flush()?;
         if asked.method != "HEAD" && !matches!(answer.status, 204 | 304) {
@@ -203,19 +243,24 @@ impl Answer {
                 std::thread::sleep(due.saturating_sub(began.elapsed()));
             }
             sent(end - at);
-            let piece = &self.body[at..end];
-            if self.framing == Framing::Chunked {
-                out.write_all(
-                    &[format!("{:x}\r\n", piece.len()).as_bytes(), piece, b"\r\n"].concat(),
-                )?;
-            } else {
-                out.write_all(piece)?;
-            }
-            out.flush()?;
+            self.write_piece(out, &self.body[at..end])?;
             at = end;
+        }
+        for piece in (0..).map_while(|number| self.source.as_ref()?(number)) {
+            sent(piece.len());
+            self.write_piece(out, &piece)?;
         }
         if self.framing == Framing::Chunked {
             out.write_all(b"0\r\n\r\n")?;
+        }
+        out.flush()
+    }
+
+    fn write_piece(&self, out: &mut impl Write, piece: &[u8]) -> io::Result<()> {
+        if self.framing == Framing::Chunked {
+            out.write_all(&[format!("{:x}\r\n", piece.len()).as_bytes(), piece, b"\r\n"].concat())?;
+        } else {
+            out.write_all(piece)?;
         }
         out.flush()
     }

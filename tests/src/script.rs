@@ -40,6 +40,12 @@ impl Asked {
         pairs.find(|pair| pair.0 == name).map_or("", |pair| pair.1)
     }
 
+    /// A cookie's value, or "".
+    pub fn cookie(&self, name: &str) -> &str {
+        let mut pairs = self.header("cookie").split(';').filter_map(|pair| pair.split_once('='));
+        pairs.find(|pair| pair.0.trim() == name).map_or("", |pair| pair.1)
+    }
+
     /// The one range that it asks of a body of `length` bytes; empty if that lies past the end.
     pub fn range(&self, length: usize) -> Option<Range<usize>> {
         Some(match self.header("range").strip_prefix("bytes=")?.split_once('-')? {
@@ -53,7 +59,9 @@ impl Asked {
 struct Shared {
     script: Box<dyn Fn(&Asked) -> Answer + Send + Sync>,
     asked: Mutex<Vec<Asked>>,
+    recording: AtomicBool,
     sent: AtomicUsize,
+    answering: AtomicUsize,
     stopping: AtomicBool,
 }
 
@@ -89,12 +97,20 @@ impl ScriptedOrigin {
         let shared = Arc::new(Shared {
             script: Box::new(script),
             asked: Mutex::default(),
+            recording: AtomicBool::new(true),
             sent: AtomicUsize::new(0),
+            answering: AtomicUsize::new(0),
             stopping: AtomicBool::new(false),
         });
         let theirs = Arc::clone(&shared);
         let acceptor = Some(std::thread::spawn(move || accept(&listener, tls, &theirs)));
         Self { scheme, address, shared, acceptor }
+    }
+
+    /// Keeps no record of requests, for tests that make millions. `Asked::earlier` is then 0.
+    pub fn unrecorded(self) -> Self {
+        self.shared.recording.store(false, Ordering::SeqCst);
+        self
     }
 
     /// Where it listens.
@@ -123,6 +139,11 @@ impl ScriptedOrigin {
     /// The bytes of bodies written so far.
     pub fn sent(&self) -> usize {
         self.shared.sent.load(Ordering::SeqCst)
+    }
+
+    /// How many requests it is answering now. It learns that a client has left when it next writes.
+    pub fn answering(&self) -> usize {
+        self.shared.answering.load(Ordering::SeqCst)
     }
 }
 
@@ -160,13 +181,16 @@ fn converse(stream: impl Read + Write, shared: &Shared) -> io::Result<()> {
     let mut stream = BufReader::new(stream);
     loop {
         let mut asked = read_request(&mut stream)?;
-        {
+        if shared.recording.load(Ordering::SeqCst) {
             let mut log = shared.asked.lock().unwrap();
             asked.earlier = log.iter().filter(|earlier| earlier.path == asked.path).count();
             log.push(asked.clone());
         }
         let count = |bytes| _ = shared.sent.fetch_add(bytes, Ordering::SeqCst);
-        if !(shared.script)(&asked).write(&asked, stream.get_mut(), count)? {
+        shared.answering.fetch_add(1, Ordering::SeqCst);
+        let goes_on = (shared.script)(&asked).write(&asked, stream.get_mut(), count);
+        shared.answering.fetch_sub(1, Ordering::SeqCst);
+        if !goes_on? {
             return Ok(());
         }
     }

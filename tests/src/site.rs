@@ -18,8 +18,12 @@ pub struct Site {
 impl Site {
     /// Starts an ISP node whose origin `demo` is `origin_url`. `changes` is TOML for its config.
     pub async fn start(origin_url: &str, changes: &str) -> Self {
+        Self::start_with(Launcher::new(binary("hearth-isp")), origin_url, changes).await
+    }
+
+    /// Like [`Site::start`], with another build of the ISP node.
+    pub async fn start_with(launcher: Launcher, origin_url: &str, changes: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let launcher = Launcher::new(binary("hearth-isp"));
         let mut isp = Daemon::isp(launcher, folder.path().join("isp"), LOOPBACK).unwrap();
         isp.set("origins.demo.url", origin_url).merge(&changes.parse().unwrap());
         isp.start().await.unwrap();

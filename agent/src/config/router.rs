@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 
+use hearth_daemon::config::HttpAddress;
 use hearth_policy::units::Size;
-use hearth_web::config::HttpAddress;
 
 use super::{Config, File, Upload};
 use crate::disk::Medium;

@@ -71,7 +71,7 @@ pub(crate) async fn run(config: &Config) -> anyhow::Result<()> {
         report.add("ISP link", finding);
     }
     report.add("reachability", network::reachability(config, status.as_ref()));
-    report.add("clock", network::clock(hearth_web::clock::system_ms(), isp_ahead_ms));
+    report.add("clock", network::clock(hearth_http::clock::system_ms(), isp_ahead_ms));
     anyhow::ensure!(report.failures == 0, "{} of the checks failed", report.failures);
     Ok(())
 }
@@ -82,7 +82,7 @@ pub(crate) async fn fetch_status(config: &Config) -> anyhow::Result<Value> {
         anyhow::bail!("`http` is empty, so the agent cannot be asked for its status");
     };
     let request = Request::get("/status.json").body(Default::default())?;
-    let body = hearth_web::control::ask(address.0, request, STATUS_TIMEOUT).await?;
+    let body = hearth_daemon::control::ask(address.0, request, STATUS_TIMEOUT).await?;
     let status =
         serde_json::from_slice(&body).ok().filter(|status: &Value| status["sharing"].is_object());
     status.ok_or_else(|| anyhow::anyhow!("another program answers at {}", address.0))
@@ -92,7 +92,7 @@ fn agent(config: &Config, status: &anyhow::Result<Value>) -> Finding {
     match (status, config.file.enabled) {
         (Ok(status), _) => Finding::fine(format!(
             "running for {}. {}",
-            hearth_web::page::duration(status["uptime_seconds"].as_u64().unwrap_or(0)),
+            hearth_daemon::page::duration(status["uptime_seconds"].as_u64().unwrap_or(0)),
             status["sharing"]["reason"].as_str().unwrap_or_default()
         )),
         (Err(_), Some(false)) => Finding::failure(

@@ -3,13 +3,13 @@
 use std::io::{self, ErrorKind};
 use std::time::{Duration, Instant};
 
+use hearth_daemon::page::duration;
+use hearth_http::clock::system_ms;
 use hearth_overlay::Keypair;
 use hearth_overlay::address::IspAddress;
 use hearth_overlay::frame::{self, MAX_FROM_ISP};
 use hearth_overlay::link::{Endpoint, Protocol};
 use hearth_overlay::message::{Hello, ToAgent, ToTracker};
-use hearth_web::clock::system_ms;
-use hearth_web::page::duration;
 use serde_json::Value;
 use tokio::time::timeout;
 

@@ -3,24 +3,25 @@
 use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use futures::future::{AbortHandle, BoxFuture, OptionFuture, abortable};
 use futures::stream::{FuturesUnordered, StreamExt};
+use hearth_cache::{Feed, Request, Waiting, slice_start};
+use hearth_http::Failure;
+use hearth_http::body::next_chunk;
+use hearth_origin::catalog::Place;
 use hearth_overlay::PeerId;
 use hearth_overlay::message::{Found, Holder, Lookup};
 use hearth_overlay::transfer::{Download, Expected};
 use hearth_policy::choice::Assist;
 use hearth_policy::playhead::patience;
 use hearth_policy::schedule::{Action, Fault, JobId, Mode, Pace, RequestId, Source};
+use hearth_policy::tier::Tier;
 use hearth_policy::{GROUP_BYTES, Policy};
 use hearth_store::SliceName;
-use hearth_web::Failure;
-use hearth_web::body::next_chunk;
-use hearth_web::cache::{Feed, Request, Waiting, slice_start};
-use hearth_web::catalog::Place;
-use hearth_web::status::Tier;
 use http::Method;
 use tokio::sync::mpsc;
 

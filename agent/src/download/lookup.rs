@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
+use hearth_cache::{Cache, Request};
+use hearth_origin::catalog::Place;
 use hearth_overlay::message::{Found, Lookup, ToAgent, ToTracker};
 use hearth_store::{Change, SliceId};
-use hearth_web::cache::{Cache, Request};
-use hearth_web::catalog::Place;
 
 use super::schedule::SharedScheduler;
 use crate::isp::TrackerClient;

@@ -4,13 +4,14 @@ mod job;
 mod lookup;
 mod schedule;
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
+use hearth_cache::{Feed, Located, Request, Swarm};
 use hearth_overlay::message::{Found, Lookup};
 use hearth_policy::Policy;
-use hearth_web::cache::{self, Feed, Located, Request, Swarm};
 use tokio::sync::Notify;
 
 use self::job::Sources;
@@ -48,7 +49,7 @@ impl Downloads {
 pub(crate) struct Locator(pub Weak<Downloads>);
 
 #[async_trait]
-impl cache::Neighbours for Locator {
+impl hearth_cache::Neighbours for Locator {
     async fn locate(&self, request: &Arc<Request>, index: u32, ahead: bool) -> Option<Located> {
         let downloads = self.0.upgrade()?;
         let Sources { settings, lookups, scheduler, .. } = &downloads.sources;

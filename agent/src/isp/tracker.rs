@@ -1,7 +1,8 @@
 //! Messages and questions to the tracker, over whichever session is open.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use hearth_overlay::link::Link;

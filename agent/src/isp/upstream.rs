@@ -5,15 +5,14 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::FutureExt;
+use hearth_cache::{Cache, Upstream};
+use hearth_http::Failure;
+use hearth_origin::node::{Lineage, NoReply, ask_in_turn};
+use hearth_origin::{OriginClient, Outbound, Reply};
 use hearth_overlay::PeerId;
 use hearth_overlay::link::{Link, Protocol, Stream};
 use hearth_overlay::site::Member;
 use hearth_policy::shard;
-use hearth_web::Failure;
-use hearth_web::cache::Cache;
-use hearth_web::isp_client::{Lineage, NoReply, ask_in_turn};
-use hearth_web::origin::OriginClient;
-use hearth_web::upstream::{Outbound, Reply, Upstream};
 use http::HeaderMap;
 use tokio::time::timeout;
 

@@ -3,6 +3,7 @@
 use std::convert::Infallible;
 use std::sync::Arc;
 
+use hearth_cache::Cache;
 use hearth_overlay::PeerId;
 use hearth_overlay::frame::{self, MAX_FROM_ISP};
 use hearth_overlay::grant::GrantKey;
@@ -10,7 +11,6 @@ use hearth_overlay::link::{Link, Protocol, Stream};
 use hearth_overlay::message::{Hello, MAX_BATCH, Settings, ToAgent, ToTracker};
 use hearth_overlay::site::Site;
 use hearth_store::{Purge, Store};
-use hearth_web::cache::Cache;
 use parking_lot::Mutex;
 use tokio::io::{ReadHalf, WriteHalf, split};
 use tokio::sync::mpsc;

@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hearth_cache::Cache;
 use hearth_overlay::link::Link;
 use hearth_overlay::message::{HEARTBEAT, ToTracker};
 use hearth_policy::Moment;
 use hearth_policy::uplink::QueueGauge;
-use hearth_web::cache::Cache;
 use parking_lot::Mutex;
 
 use crate::isp::TrackerClient;

@@ -1,8 +1,8 @@
 //! Carries out the purges that the ISP node sends.
 
+use hearth_cache::Cache;
+use hearth_http::clock::TOLERANCE_MS;
 use hearth_store::{Health, Purge};
-use hearth_web::cache::Cache;
-use hearth_web::clock::TOLERANCE_MS;
 use tokio::sync::mpsc;
 
 use super::saved::SavedState;

@@ -2,11 +2,11 @@
 
 use std::path::PathBuf;
 
+use hearth_http::tasks::blocking;
 use hearth_overlay::PeerId;
 use hearth_overlay::message::Settings;
 use hearth_overlay::site::{Member, Site};
 use hearth_store::state_file;
-use hearth_web::daemon::blocking;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 

@@ -5,7 +5,7 @@ mod syntax;
 use std::cell::Cell;
 use std::path::Path;
 
-use hearth_web::config::{Source, explain};
+use hearth_daemon::config::{Source, explain};
 use serde::de::value::{Error, MapDeserializer, SeqDeserializer};
 use serde::de::{DeserializeOwned, Error as _, IntoDeserializer, Visitor};
 use serde::{Deserializer, forward_to_deserialize_any};

@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use hearth_http::tasks::blocking;
 use hearth_policy::GROUP_BYTES;
 use hearth_policy::quota::Usage;
 use hearth_policy::units::Size;
 use hearth_store::state_file;
-use hearth_web::daemon::blocking;
 use parking_lot::Mutex;
 
 /// How long sharing pauses after the count could not be saved.

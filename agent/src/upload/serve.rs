@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hearth_cache::Cache;
 use hearth_overlay::frame;
 use hearth_overlay::link::{Link, Offered, Protocol, Stream};
 use hearth_overlay::transfer::{Answer, MAX_MESSAGE, SliceRequest};
 use hearth_policy::GROUP_BYTES;
 use hearth_policy::units::Rate;
-use hearth_web::cache::Cache;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, WriteHalf, split};
 use tokio::time::timeout;
 

@@ -5,15 +5,16 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use crate::state::slice::Buffers;
+
 /// The allocator does as well with anything smaller.
 const SMALLEST: usize = 256 << 10;
 
 #[derive(Default)]
 pub(super) struct BufferPool(Mutex<Vec<u8>>);
 
-impl BufferPool {
-    /// `length` bytes, which may be those of another slice.
-    pub fn take(&self, length: usize) -> Vec<u8> {
+impl Buffers for Arc<BufferPool> {
+    fn take(&self, length: usize) -> Vec<u8> {
         let mut buffer =
             if length < SMALLEST { Vec::new() } else { std::mem::take(&mut *self.0.lock()) };
         if buffer.is_empty() {
@@ -25,11 +26,13 @@ impl BufferPool {
         buffer
     }
 
-    /// The bytes of `buffer`, which comes back here when they are dropped.
-    pub fn lend(self: &Arc<Self>, buffer: Vec<u8>) -> Bytes {
+    /// The buffer comes back here when its bytes are dropped.
+    fn freeze(&self, buffer: Vec<u8>) -> Bytes {
         Bytes::from_owner(Lent { buffer, pool: self.clone() })
     }
+}
 
+impl BufferPool {
     /// Gives the memory back, so that an idle daemon holds none.
     pub fn release(&self) {
         *self.0.lock() = Vec::new();

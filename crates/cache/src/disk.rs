@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use bytes::Bytes;
-use hearth_store::{Record, SliceFile, SliceId, SliceName, Store};
+use hearth_store::{SliceFile, SliceId, SliceName, Store};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
@@ -39,15 +40,6 @@ impl Disk {
     /// Whether a call is stuck. All others are then skipped.
     pub fn is_hung(&self) -> bool {
         self.overdue.load(Relaxed) > 0
-    }
-
-    /// The latest record of an object.
-    pub async fn record(&self, key: &str) -> Option<Arc<Record>> {
-        if let Some(known) = self.store.record_at_once(key) {
-            return known;
-        }
-        let key = key.to_owned();
-        self.read(move |store| store.shared_record(&key)).await?
     }
 
     /// The id of a slice of `version`.
@@ -91,6 +83,12 @@ impl Disk {
         work: impl FnOnce(&Store) -> T + Send + 'static,
     ) -> Option<T> {
         Box::pin(self.run(&self.writes, work)).await
+    }
+
+    /// Does `work` in a turn for writing, however long the disk takes.
+    pub async fn write_eventually(&self, work: impl FnOnce(&Store) + Send + 'static) {
+        let (_turn, store) = (self.writes.acquire().await, self.store.clone());
+        let _ = tokio::task::spawn_blocking(move || work(&store)).await;
     }
 
     async fn run<T: Send + 'static>(

@@ -1,23 +1,36 @@
 //! The slice cache behind both daemons.
 //!
-//! [`Cache::open`] finds an object's current version, with one fetch for all who ask at once. A
-//! [`Reader`] then goes through its slices. A slice that is not on disk is assembled in a [`Fill`],
+//! The decisions are in `state`, and in the rules of `hearth-http`. The rest drives them.
+//! [`Cache::open`] takes a request through its phases to a version of an [`Object`], and a
+//! [`Reader`] then goes through the slices. A slice that is not on disk is assembled in a [`Fill`],
 //! which any number of readers follow while one [`Feed`] writes it: from neighbours, or from a run
 //! of slices that streams from upstream.
 
 mod buffer_pool;
+mod check;
+mod collapse;
+mod continuation;
 mod disk;
 mod fetch;
 mod fill;
+mod handover;
+mod lease;
 mod object;
 mod open;
+mod permission;
 mod progress;
 mod reader;
+mod record;
+mod refresh;
 mod request;
 mod run;
 mod share;
+mod state;
+mod statuses;
 mod supply;
 mod upstream;
+mod versions;
+mod whole;
 
 use std::num::NonZeroUsize;
 use std::sync::atomic::AtomicU64;
@@ -28,23 +41,25 @@ use async_trait::async_trait;
 pub use fetch::{Fetched, ManifestBody};
 pub use fill::{Feed, Fill, Waiting};
 use foldhash::HashMap;
-use hearth_policy::SLICE_BYTES;
-use hearth_store::{Health, Purge, Record, SliceId, Store, Usage};
-use http::HeaderName;
-use lru::LruCache;
-pub use object::Object;
-pub use open::{Basis, Opened};
-use parking_lot::Mutex;
-pub use reader::Reader;
-pub use request::{Playback, Request};
-pub use share::{Described, Shared};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-
 use hearth_http::clock::Clock;
 use hearth_http::tasks::blocking;
 use hearth_origin::Origins;
 use hearth_origin::catalog::Catalog;
 use hearth_policy::tier::{Tally, Tier};
+use hearth_policy::{Moment, SLICE_BYTES};
+use hearth_store::{Health, Record, SliceId, Store, Usage};
+use http::HeaderName;
+pub use lease::Lease;
+use lru::LruCache;
+pub use object::Object;
+pub use open::{Basis, Cached, Opened, Passed, Personal};
+use parking_lot::Mutex;
+pub use reader::Reader;
+pub use request::{Playback, Request};
+pub use share::{Described, Shared};
+use state::approvals::Approvals;
+use state::directory::Directory;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 pub use upstream::Upstream;
 
 /// What differs between a router's cache and the ISP's.
@@ -60,7 +75,7 @@ pub struct Profile {
     pub catalog_bytes: usize,
     /// The largest manifest that is rewritten.
     pub manifest_bytes: usize,
-    /// Entries in each small table: token verdicts, variants, where unplayed slices came from.
+    /// Entries in each small table: approvals, variants, where unplayed slices came from.
     pub table_entries: usize,
 }
 
@@ -107,10 +122,11 @@ pub struct Counters {
 struct Tables {
     /// The request headers on which each key varies.
     variants: LruCache<blake3::Hash, Vec<HeaderName>>,
-    /// When the origin last accepted a token.
-    verdicts: LruCache<blake3::Hash, Instant>,
-    /// When a key last turned out not to be cacheable.
-    uncacheable: LruCache<blake3::Hash, Instant>,
+    approvals: Approvals,
+    /// The keys whose last reply could not be stored.
+    unstorable: LruCache<blake3::Hash, collapse::Unstorable>,
+    /// Redirects, 404s and 410s.
+    statuses: LruCache<blake3::Hash, Arc<statuses::Stored>>,
     /// When an agent was last sent to fetch a key that was not known.
     expected: LruCache<blake3::Hash, Instant>,
     /// Where the groups of stored slices came from, until they have been delivered.
@@ -129,17 +145,20 @@ pub struct Cache {
     pub clock: Clock,
     /// Its counters.
     pub counters: Counters,
+    /// Its role.
     pub profile: Profile,
+    itself: Weak<Self>,
+    started: Instant,
     disk: disk::Disk,
     upstream: Arc<dyn Upstream>,
     neighbours: OnceLock<Box<dyn Neighbours>>,
     /// One permit a KiB.
     buffers: Arc<Semaphore>,
     pool: Arc<buffer_pool::BufferPool>,
-    /// The objects in use.
-    objects: Mutex<HashMap<String, Weak<Object>>>,
+    directory: Mutex<Directory<Weak<Object>>>,
     /// The keys being fetched or revalidated.
-    flights: Mutex<HashMap<String, open::Flight>>,
+    flights: Mutex<HashMap<String, collapse::Flight>>,
+    handovers: handover::Handovers,
     /// The slices under way whose id is known.
     filling: Mutex<HashMap<SliceId, Weak<Fill>>>,
     /// The complete slices that are still in memory.
@@ -150,14 +169,9 @@ pub struct Cache {
 impl Cache {
     /// A cache with no origins yet.
     pub fn new(profile: Profile, store: Arc<Store>, upstream: Arc<dyn Upstream>) -> Arc<Self> {
-        fn table<K: std::hash::Hash + Eq, V>(entries: usize) -> LruCache<K, V> {
-            // Resized, so that it takes its memory only as it fills.
-            let mut table = LruCache::unbounded();
-            table.resize(NonZeroUsize::new(entries).unwrap_or(NonZeroUsize::MIN));
-            table
-        }
-        let entries = profile.table_entries;
-        Arc::new(Self {
+        let entries = NonZeroUsize::new(profile.table_entries).unwrap_or(NonZeroUsize::MIN);
+        Arc::new_cyclic(|itself| Self {
+            itself: itself.clone(),
             disk: disk::Disk::new(store.clone()),
             store,
             origins: Origins::default(),
@@ -169,16 +183,19 @@ impl Cache {
             neighbours: OnceLock::new(),
             buffers: Arc::new(Semaphore::new(profile.buffer_bytes >> 10)),
             pool: Arc::default(),
-            objects: Mutex::default(),
+            started: Instant::now(),
+            directory: Mutex::default(),
+            handovers: Default::default(),
             flights: Mutex::default(),
             filling: Mutex::default(),
             unstored: Mutex::default(),
             tables: Mutex::new(Tables {
-                variants: table(entries),
-                verdicts: table(entries),
-                uncacheable: table(entries),
-                expected: table(entries),
-                unplayed: table(entries),
+                variants: LruCache::sparse(entries),
+                approvals: Approvals::new(entries),
+                unstorable: LruCache::sparse(entries),
+                statuses: LruCache::sparse(statuses::entries_within(profile.buffer_bytes / 16)),
+                expected: LruCache::sparse(entries),
+                unplayed: LruCache::sparse(entries),
             }),
         })
     }
@@ -198,26 +215,6 @@ impl Cache {
         let _ = self.neighbours.set(neighbours);
     }
 
-    /// Carries out purges, and returns how many objects went; `None` if the disk failed meanwhile.
-    pub async fn purge(&self, purges: Vec<Purge>) -> Option<usize> {
-        let covers = Arc::new(move |key: &str, record: &Record| {
-            purges.iter().any(|purge| purge.covers(key, record))
-        });
-        let retire_in_use = || {
-            let in_use: Vec<_> = self.objects.lock().values().cloned().collect();
-            let in_use = in_use.iter().filter_map(Weak::upgrade);
-            in_use
-                .filter(|object| covers(&object.key, &object.record()))
-                .for_each(|object| object.retire());
-        };
-        retire_in_use();
-        let (store, matches) = (self.store.clone(), covers.clone());
-        let removed = blocking(move || store.purge(&*matches)).await.flatten();
-        // Some may have been opened from the store while it was being searched.
-        retire_in_use();
-        removed
-    }
-
     /// Tidies the store for ever. `remember` keeps the ids of evicted slices.
     pub async fn keep_tidy(
         self: Arc<Self>,
@@ -226,6 +223,7 @@ impl Cache {
         loop {
             tokio::time::sleep(Duration::from_secs(3)).await;
             self.pool.release();
+            self.merge_removals();
             let (store, remember) = (self.store.clone(), remember.clone());
             blocking(move || store.tidy(remember)).await;
         }
@@ -239,6 +237,11 @@ impl Cache {
         self.disk.write(Store::save).await;
     }
 
+    /// The time that the state machines go by.
+    fn now(&self) -> Moment {
+        self.started.elapsed()
+    }
+
     async fn locate(&self, request: &Arc<Request>, index: u32, ahead: bool) -> Option<Located> {
         self.neighbours.get()?.locate(request, index, ahead).await
     }
@@ -247,7 +250,8 @@ impl Cache {
     async fn reserve(&self, kib: u32) -> Option<OwnedSemaphorePermit> {
         let mut memory = std::pin::pin!(self.buffers.clone().acquire_many_owned(kib));
         loop {
-            if let Ok(memory) = tokio::time::timeout(fill::NEGLECTED / 4, &mut memory).await {
+            if let Ok(memory) = tokio::time::timeout(state::slice::NEGLECTED / 4, &mut memory).await
+            {
                 return memory.ok();
             }
             let unstored = self.unstored.lock().clone();

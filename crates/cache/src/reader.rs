@@ -6,15 +6,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use bytes::Bytes;
+use hearth_http::Failure;
+use hearth_policy::tier::Tier;
 use hearth_policy::{GROUP_BYTES, SLICE_BYTES};
 use hearth_store::SliceFile;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::fill::{Provenance, Read, WaitGuard};
+use super::fill::{Provenance, WaitGuard};
+use super::state::slice::Read;
 use super::supply::Source;
-use super::{Located, Object, Request, Waiting, slice_of, slice_start};
-use hearth_http::Failure;
-use hearth_policy::tier::Tier;
+use super::{Lease, Located, Object, Request, Waiting, slice_of, slice_start};
 
 /// Setbacks in one slice, such as damaged files and abandoned downloads, after which a reader gives up.
 const MOST_SETBACKS: u8 = 6;
@@ -29,15 +30,17 @@ struct Current {
     index: u32,
     following: Following,
     provenance: Option<Arc<Provenance>>,
+    asked_upstream: bool,
 }
 
 /// One reader of one range.
 pub struct Reader {
     object: Arc<Object>,
+    lease: Lease,
     request: Arc<Request>,
     /// What is left to read; the end is `u64::MAX` while the length is unknown.
     bytes: Range<u64>,
-    /// How often upstream is asked again for one slice.
+    /// How often upstream is asked for the rest of a slice that it has cut short.
     retries: u8,
     located: Option<Located>,
     current: Option<Current>,
@@ -51,16 +54,20 @@ pub struct Reader {
 }
 
 impl Reader {
+    /// A reader of `bytes`. `located` is the tracker's word on the first slice of them.
     pub fn new(
-        object: Arc<Object>,
+        mut lease: Lease,
         request: Arc<Request>,
         bytes: Range<u64>,
         retries: u8,
         located: Option<Located>,
     ) -> Self {
+        lease.move_to(&bytes);
+        let object = lease.object.clone();
         let (tier, entered) = (object.cache.profile.own_tier, (request.playback.asked, 0, 0));
         Self {
             object,
+            lease,
             request,
             bytes,
             retries,
@@ -105,7 +112,9 @@ impl Reader {
     pub async fn next(&mut self) -> Result<Option<Bytes>, Failure> {
         let outcome = self.read().await;
         if outcome == Err(Failure::Changed) {
-            Box::pin(self.object.discard()).await;
+            self.object.revoke();
+        } else if self.is_done() {
+            self.lease.finish();
         }
         outcome
     }
@@ -123,6 +132,7 @@ impl Reader {
                     self.object.release(finished.index);
                     self.entered = (Instant::now(), 0, 0);
                 }
+                self.lease.move_to(&(self.bytes.start..self.end()));
                 self.enter(index, &wanted).await?;
                 self.look_ahead(index);
                 continue;
@@ -155,11 +165,14 @@ impl Reader {
         wanted: &Range<usize>,
         failure: Option<Failure>,
     ) -> Result<(), Failure> {
+        // What became of another viewer's request says nothing of this one's.
+        let its_own = self.current.as_ref().is_some_and(|current| current.asked_upstream);
+        let failure = failure.filter(|failure| its_own || !matches!(failure, Failure::Status(_)));
         let (_, setbacks, retries) = &mut self.entered;
         *setbacks += 1;
         *retries += u8::from(failure.is_some());
         match failure {
-            Some(failure) if !failure.is_worth_retrying() || *retries > self.retries => {
+            Some(failure) if failure != Failure::Truncated || *retries > self.retries => {
                 Err(failure)
             }
             _ if *setbacks > MOST_SETBACKS => Err(Failure::Overloaded),
@@ -170,11 +183,10 @@ impl Reader {
 
     async fn enter(&mut self, index: u32, wanted: &Range<usize>) -> Result<(), Failure> {
         let cache = &self.object.cache;
-        let (following, provenance) = match self
-            .object
-            .source(&self.request, index, self.bytes.end, self.located.take())
-            .await?
-        {
+        let source = self.object.source(&self.request, index, self.bytes.end, self.located.take());
+        let source = source.await?;
+        let asked_upstream = matches!(source, Source::Memory { is_new: true, .. });
+        let (following, provenance) = match source {
             Source::End if self.is_done() => return Ok(()),
             Source::End => return Err(Failure::Truncated),
             Source::Disk(file) => {
@@ -182,7 +194,7 @@ impl Reader {
                 let provenance = cache.tables.lock().unplayed.peek(&file.id()).cloned();
                 (Following::Disk(file), provenance)
             }
-            Source::Memory(fill) => {
+            Source::Memory { fill, .. } => {
                 let groups =
                     (wanted.start / GROUP_BYTES) as u32..wanted.end.div_ceil(GROUP_BYTES) as u32;
                 let waiting = Waiting {
@@ -193,7 +205,7 @@ impl Reader {
                 (Following::Memory(fill.wait(waiting)), Some(fill.provenance.clone()))
             }
         };
-        self.current = Some(Current { index, following, provenance });
+        self.current = Some(Current { index, following, provenance, asked_upstream });
         Ok(())
     }
 

@@ -4,16 +4,30 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_LENGTH, ORIGIN, PRAGMA, RANGE};
-use http::{HeaderMap, HeaderValue, Method};
-
+use hearth_http::rules::content::Content;
+use hearth_http::rules::credentials::Credentials;
 use hearth_http::rules::freshness::Directives;
 use hearth_http::rules::headers::{self, ANSWERED_HERE};
-use hearth_http::rules::range::range_header;
-use hearth_origin::Target;
+use hearth_http::rules::range::{Ranges, range_header};
+use hearth_media::Track;
 use hearth_origin::catalog::Place;
-use hearth_origin::{OWN_HEADER, Outbound, RESUMING_HEADER, VERSION_HEADER, forbids_transform};
+use hearth_origin::{
+    CHECKS_HEADER, OWN_HEADER, Outbound, RESUMING_HEADER, Target, VERSION_HEADER, forbids_transform,
+};
 use hearth_policy::tier::Tally;
+use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_LENGTH, PRAGMA, RANGE};
+use http::{HeaderMap, HeaderValue, Method};
+
+/// Who has sent a request.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Asker {
+    /// A player, or this daemon.
+    Player,
+    /// An agent or another node.
+    Cache,
+    /// One of release 0.1, which gives what it holds to viewers with any cookie, or none.
+    UncheckedCache,
+}
 
 /// The player behind a request.
 #[derive(Debug, Clone)]
@@ -35,26 +49,44 @@ pub struct Request {
     pub place: Option<Place>,
     /// The player.
     pub playback: Playback,
-    pub headers: HeaderMap,
-    pub directives: Directives,
+    pub(crate) headers: HeaderMap,
+    pub(crate) directives: Directives,
+    pub(crate) credentials: Credentials,
+    pub(crate) asker: Asker,
+    /// How many of the object's last bytes are wanted first, if the player counts from the end.
+    pub(crate) suffix: Option<u64>,
 }
 
 impl Request {
     /// From the end-to-end headers of a player's or an agent's request.
     pub fn new(target: Target, mut headers: HeaderMap, place: Option<Place>) -> Self {
-        // Hearth answers CORS itself and stores bodies unencoded, so one copy serves every player.
-        for name in ANSWERED_HERE.into_iter().chain([ORIGIN, CONTENT_LENGTH]) {
+        let suffix = Ranges::of(&headers).and_then(|ranges| ranges.suffix());
+        for name in ANSWERED_HERE.into_iter().chain([CONTENT_LENGTH]) {
             headers.remove(name);
         }
+        headers::drop_proxy_claims(&mut headers);
+        // Bodies are stored unencoded, so that one copy serves every player.
         headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         let playback = Playback { asked: Instant::now(), buffer: None, tally: None };
-        Self { target, place, playback, directives: Directives::of(&headers), headers }
+        let (directives, credentials) = (Directives::of(&headers), target.credentials(&headers));
+        if !credentials.is_anonymous() {
+            target.origin.observed.gets_credentials.set(true);
+        }
+        let asker = Asker::Player;
+        Self { target, place, playback, headers, directives, credentials, asker, suffix }
+    }
+
+    /// The same, as another cache has sent it.
+    pub fn by_another_cache(mut self) -> Self {
+        let checks = self.headers.remove(CHECKS_HEADER).is_some();
+        Self { asker: if checks { Asker::Cache } else { Asker::UncheckedCache }, ..self }
     }
 
     /// The same player's likely request for another segment of the rendition.
     pub fn for_upcoming(&self, target: Target) -> Self {
         let playback = Playback { asked: Instant::now(), buffer: None, ..self.playback.clone() };
-        let mut request = Self { target, playback, ..self.clone() };
+        let credentials = target.credentials(&self.headers);
+        let mut request = Self { target, playback, credentials, suffix: None, ..self.clone() };
         request.headers.remove(RESUMING_HEADER);
         request
     }
@@ -86,7 +118,7 @@ impl Request {
 
     /// The headers that go upstream.
     pub fn header_pairs<V: From<Vec<u8>>>(&self) -> Vec<(String, V)> {
-        headers::to_pairs(&self.headers).collect()
+        headers::to_pairs(&self.outbound(Method::GET, 0..u64::MAX).headers).collect()
     }
 
     /// The version whose rest this asks for, fresh or not.
@@ -103,9 +135,20 @@ impl Request {
         request
     }
 
+    /// What the object is, unless it is a manifest. `start` is as much of it as has been seen.
+    pub(crate) fn content(&self, content_type: &[u8], start: &[u8]) -> Content {
+        let listed = self.place.as_ref().map(|place| match place.track() {
+            Track::Text => Content::Subtitles,
+            Track::Video | Track::Audio => Content::Media,
+        });
+        let content_type = String::from_utf8_lossy(content_type);
+        Content::of(&self.target.extension(), listed, &content_type, start)
+    }
+
     /// What to send upstream for `bytes` of the object; an end of `u64::MAX` is open.
     pub fn outbound(&self, method: Method, bytes: Range<u64>) -> Outbound {
         let mut headers = self.headers.clone();
+        headers.insert(CHECKS_HEADER, HeaderValue::from_static("?1"));
         if bytes != (0..u64::MAX) {
             headers.insert(RANGE, range_header(&bytes));
         }

@@ -5,16 +5,21 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures::future::{FutureExt, ready};
+use hearth_http::rules::freshness::age_ms;
+use hearth_http::rules::headers::{is_cors, to_pairs};
 use hearth_policy::GROUP_BYTES;
 use hearth_store::{GroupHashes, READ_BYTES, Record, SliceFile, SliceId};
 
-use super::fill::Read;
-use super::{Cache, Fill, Object, Opened, Request, slice_start, table_key};
-use hearth_http::rules::freshness::age_ms;
+use super::state::slice::Read;
+use super::{Cache, Cached, Fill, Object, Opened, Request, slice_start, table_key};
 
 /// How long a look-up waits for a slice that is on its way from the origin. A crowd that arrives
 /// at a new live segment then shares one copy, while the first to ask streams it at once.
 const HASH_TIMEOUT: Duration = Duration::from_millis(200);
+
+/// How long it waits for the origin, which is less than an agent waits for it.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A slice opened for a neighbour, on disk or still being downloaded.
 pub struct Shared {
@@ -109,22 +114,35 @@ impl Cache {
         following: u32,
         will_fetch: bool,
     ) -> Option<Described> {
-        if self.must_bypass(&request) {
+        if self.reason_to_bypass(&request).is_some() {
             return None;
         }
         let key = self.key_for(&request);
-        if self.known_or_expected(&key, will_fetch).await?.record().head.manifest {
+        let known = self.known_or_expected(&key, will_fetch).await?;
+        if known.record().head.manifest {
             return None;
         }
-        let bytes = slice_start(index)..slice_start(index) + 1;
-        let Ok(Opened::Object { object, .. }) = self.open(&Arc::new(request), Some(bytes)).await
-        else {
+        // No neighbour has what has never been here, and the asker's fetch will serve as its check.
+        let needs_check = will_fetch && !self.permission(&request, &known).is_granted();
+        if needs_check && !known.is_coming(index) && known.slice_id(index).await.is_none() {
             return None;
+        }
+        let (request, bytes) = (Arc::new(request), slice_start(index)..slice_start(index) + 1);
+        let Cached { mut lease, personal, .. } = match self.hit(&request, Some(&bytes)).await {
+            Some(cached) if cached.lease.object.record().head.derived.is_none() => cached,
+            _ => self.open_for_lookup(&request, bytes, will_fetch).await?,
         };
-        let record = object.record();
+        lease.finish();
+        let (object, mut record) = (&lease.object, lease.object.record());
         record.head.length?;
+        let head = &mut Arc::make_mut(&mut record).head;
+        request.tailor(head);
+        if let Some(personal) = personal.filter(|personal| personal.replaces_cors) {
+            head.headers.retain(|(name, _)| !is_cors(name));
+            head.headers.extend(to_pairs(&personal.headers).filter(|(name, _)| is_cors(name)));
+        }
         let id = match object.slice_id(index).await {
-            None => Box::pin(tokio::time::timeout(HASH_TIMEOUT, id_when_hashed(&object, index)))
+            None => Box::pin(tokio::time::timeout(HASH_TIMEOUT, id_when_hashed(object, index)))
                 .await
                 .ok()
                 .flatten(),
@@ -137,6 +155,26 @@ impl Cache {
             ids.push(object.slice_id(next).await);
         }
         Some(Described { age_ms: age_ms(&record, self.clock.now_ms()), record, id, following: ids })
+    }
+
+    /// What cannot be described, or not in time, is left for the request that follows.
+    async fn open_for_lookup(
+        self: &Arc<Self>,
+        request: &Arc<Request>,
+        bytes: Range<u64>,
+        will_fetch: bool,
+    ) -> Option<Cached> {
+        let (cache, own) = (self.clone(), request.clone());
+        let mut opening = async move { cache.open(&own, Some(bytes)).await }.boxed();
+        let answer = match tokio::time::timeout(LOOKUP_TIMEOUT, &mut opening).await {
+            Ok(Ok(Opened::Cached(cached))) if cached.is_storable() => return Some(cached),
+            Ok(answer) => ready(answer).boxed(),
+            Err(_) => opening,
+        };
+        if will_fetch && request.continues().is_none() {
+            self.hand_over(request, answer);
+        }
+        None
     }
 
     /// The object at `key`, waiting briefly if another agent has just been sent to fetch it.
@@ -166,7 +204,7 @@ impl Cache {
 async fn id_when_hashed(object: &Object, index: u32) -> Option<SliceId> {
     let mut progress = object.progress.subscribe();
     loop {
-        let coming = object.slices.lock().runs.iter().any(|run| run.is_about_to_claim(index));
+        let coming = object.slices.lock().transfers.is_about_to_claim(index);
         match object.supplied(index) {
             Some(fill) => return Some(fill.hashes().await?.id(object.name(index))),
             None if coming => progress.changed().await.ok()?,

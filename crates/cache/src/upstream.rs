@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use hearth_http::Failure;
 use hearth_origin::{OriginClient, Outbound, Reply, Target};
-use hearth_policy::shelf::Worth;
+use hearth_policy::eviction::Worth;
 
 use crate::request::Request;
 

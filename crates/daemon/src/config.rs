@@ -6,11 +6,10 @@ use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
 use anyhow::{Context, anyhow, bail};
+use hearth_http::server::Tls;
 use hearth_policy::units::BadValue;
 use serde::de::{DeserializeOwned, IntoDeserializer};
 use serde::{Deserialize, Deserializer};
-
-use hearth_http::server::Tls;
 
 /// Far above any real configuration; it keeps a mistaken path from filling the memory.
 const MAX_FILE_BYTES: u64 = 1 << 20;

@@ -1,12 +1,11 @@
 //! Counters, and the routes that show them.
 
+use hearth_http::body::{Body, own_response, text_response};
 use hearth_http::metrics::Metrics;
 use hearth_policy::tier::ByTier;
 use hearth_store::{Health, Usage};
 use http::{Response, StatusCode};
 use serde::Serialize;
-
-use hearth_http::body::{Body, own_response, text_response};
 
 /// The disk cache.
 #[derive(Debug, Clone, Serialize)]

@@ -1,11 +1,10 @@
 //! CORS for web players. Hearth answers it for reads, so that one copy serves every page.
 
+use hearth_http::body::Body;
+use hearth_http::rules::headers::text;
 use hearth_policy::origin::OriginSpec;
 use http::header::*;
 use http::{Method, Response, StatusCode};
-
-use hearth_http::body::Body;
-use hearth_http::rules::headers::text;
 
 const EXPOSED: &str = "Accept-Ranges, Age, Cache-Status, Content-Length, Content-Range, Date, ETag";
 

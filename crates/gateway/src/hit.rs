@@ -6,21 +6,21 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream::{self, BoxStream, StreamExt};
+use hearth_cache::{Basis, Cached, Lease, Located, Object, Reader, slice_of};
+use hearth_http::Failure;
+use hearth_http::body::{self, Body, text_response};
+use hearth_http::rules::conditions::{precondition, range_applies};
+use hearth_http::rules::freshness::age_ms;
+use hearth_http::rules::headers::{from_pairs, is_cors, set, text};
+use hearth_http::rules::range::{Ranges, content_range};
+use hearth_origin::{Description, OBJECT_HEADER};
+use hearth_policy::tier::Tier;
 use hearth_store::Head;
 use http::header::{ACCEPT_RANGES, AGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 
 use super::pace::paced;
-use super::{Audience, Exchange};
-use hearth_cache::{Basis, Located, Object, Reader, slice_of};
-use hearth_http::Failure;
-use hearth_http::body::{self, Body, text_response};
-use hearth_http::rules::conditions::{precondition, range_applies};
-use hearth_http::rules::freshness::age_ms;
-use hearth_http::rules::headers::{from_pairs, set, text};
-use hearth_http::rules::range::{Ranges, content_range};
-use hearth_origin::{Description, OBJECT_HEADER};
-use hearth_policy::tier::Tier;
+use super::{Audience, Exchange, IsManifest};
 
 /// How long a range request waits to learn the length of a body that states none.
 const LENGTH_TIMEOUT: Duration = Duration::from_secs(20);
@@ -34,20 +34,28 @@ type Chunks = BoxStream<'static, Result<Bytes, Failure>>;
 type Content = (StatusCode, Body, Option<Tier>);
 
 impl Exchange {
-    pub(super) async fn serve_object(
+    pub(super) async fn serve(
         &self,
-        object: Arc<Object>,
-        basis: Basis,
-        located: Option<Located>,
+        cached: Cached,
         ranges: Option<&Ranges>,
     ) -> Result<Response<Body>, Failure> {
-        let record = object.record();
+        let storable = cached.is_storable();
+        let Cached { lease, basis, located, personal } = cached;
+        let (object, record) = (lease.object.clone(), lease.object.record());
         let mut headers = from_pairs(&record.head.headers);
+        if let Some(personal) = personal {
+            let stored = record.head.headers.iter().map(|(name, _)| name.as_str());
+            for name in stored.filter(|name| personal.replaces_cors && is_cors(name)) {
+                headers.remove(name);
+            }
+            headers.extend(personal.headers);
+            self.relocate_cookies(&mut headers);
+        }
         let is_player = matches!(self.audience, Audience::Player(_));
         let (status, body, tier) = match precondition(&self.headers, &headers) {
             // A manifest is read even for a 304, so that the catalog knows what the player does.
             status if record.head.manifest && is_player => {
-                Box::pin(self.manifest_content(&object, status, &mut headers)).await?
+                Box::pin(self.manifest_content(lease, status, &mut headers)).await?
             }
             Some(status) => (status, Body::default(), None),
             None => {
@@ -55,7 +63,7 @@ impl Exchange {
                     self.learn_in_passing(&object);
                 }
                 let ranges = ranges.filter(|_| range_applies(&self.headers, &headers));
-                self.media_content(&object, located, ranges, &mut headers).await?
+                self.media_content(lease, located, ranges, &mut headers).await?
             }
         };
         if status.is_client_error() {
@@ -72,12 +80,18 @@ impl Exchange {
         let is_hit = tier.is_some_and(|tier| tier != Tier::Origin);
         let pace = if is_player && is_hit { self.pace().await } else { None };
         self.describe(&object, basis, tier, pace.is_some(), &mut headers);
+        if !storable {
+            headers.remove(OBJECT_HEADER);
+        }
         let body = match pace {
             Some(rate) => paced(body, rate),
             None => body,
         };
         let mut response = Response::new(body);
         (*response.status_mut(), *response.headers_mut()) = (status, headers);
+        if record.head.manifest {
+            response.extensions_mut().insert(IsManifest);
+        }
         Ok(response)
     }
 
@@ -96,6 +110,7 @@ impl Exchange {
         let ttl = (record.head.lifetime_ms as i64).saturating_sub_unsigned(age_ms).div_euclid(1000);
         let how = match (basis, elsewhere) {
             (Basis::Stale, _) => "fwd=stale; detail=stale-if-error",
+            (Basis::Updating, _) => "hit; detail=stale-while-revalidate",
             (Basis::Collapsed, _) => "fwd=uri-miss; collapsed",
             (_, Some(Tier::Peer)) => "fwd=uri-miss; detail=peer",
             (_, Some(Tier::Isp)) => "fwd=uri-miss; detail=isp",
@@ -108,7 +123,8 @@ impl Exchange {
         let paced = if paced { "; paced" } else { "" };
         self.add_cache_status(headers, format_args!("{how}; ttl={ttl}{paced}"));
         if matches!(self.audience, Audience::Agent) {
-            let head = Head { headers: Vec::new(), ..record.head.clone() };
+            let mut head = Head { headers: Vec::new(), ..record.head.clone() };
+            self.request.tailor(&mut head);
             // What another node's cache has just sent is a hit too.
             let spared = tier.map_or(basis != Basis::Fetched, |tier| tier != Tier::Origin);
             let hit = basis == Basis::Collapsed || spared;
@@ -118,18 +134,18 @@ impl Exchange {
         }
     }
 
-    fn reader(&self, object: &Arc<Object>, bytes: Range<u64>, located: Option<Located>) -> Reader {
+    fn reader(&self, lease: Lease, bytes: Range<u64>, located: Option<Located>) -> Reader {
         let retries = if matches!(self.audience, Audience::Agent) { 0 } else { RETRIES };
-        Reader::new(object.clone(), self.request.clone(), bytes, retries, located)
+        Reader::new(lease, self.request.clone(), bytes, retries, located)
     }
 
     async fn manifest_content(
         &self,
-        object: &Arc<Object>,
+        lease: Lease,
         status: Option<StatusCode>,
         headers: &mut HeaderMap,
     ) -> Result<Content, Failure> {
-        let mut reader = self.reader(object, 0..u64::MAX, None);
+        let mut reader = self.reader(lease, 0..u64::MAX, None);
         let stored = reader.read_to_end().await?;
         let manifest = self.gateway.cache.read_manifest(&self.request.target, stored.clone()).await;
         headers.insert(CONTENT_LENGTH, stored.len().into());
@@ -141,7 +157,8 @@ impl Exchange {
     fn learn_in_passing(&self, object: &Arc<Object>) {
         let (cache, target) = (self.gateway.cache.clone(), self.request.target.clone());
         if !cache.catalog.knows(&target) {
-            let mut reader = self.reader(object, 0..u64::MAX, None).uncounted();
+            let lease = Lease::new(object.clone(), &(0..u64::MAX));
+            let mut reader = self.reader(lease, 0..u64::MAX, None).uncounted();
             tokio::spawn(async move {
                 cache.read_manifest(&target, reader.read_to_end().await.ok()?).await.map(drop)
             });
@@ -150,13 +167,15 @@ impl Exchange {
 
     async fn media_content(
         &self,
-        object: &Arc<Object>,
+        mut lease: Lease,
         located: Option<Located>,
         ranges: Option<&Ranges>,
         headers: &mut HeaderMap,
     ) -> Result<Content, Failure> {
+        let object = &lease.object.clone();
         let mut length = object.record().head.length;
         if length.is_none() && ranges.is_some_and(|ranges| !ranges.is_everything()) {
+            lease = Lease::new(object.clone(), &(0..u64::MAX));
             length = Box::pin(tokio::time::timeout(LENGTH_TIMEOUT, object.length()))
                 .await
                 .ok()
@@ -188,7 +207,7 @@ impl Exchange {
             return Ok((status, Body::default(), None));
         }
         let located = located.filter(|_| opening == slice_of(bytes.start));
-        let mut reader = self.reader(object, bytes, located);
+        let mut reader = self.reader(lease, bytes, located);
         // The status is held back until there are bytes, so that a failure can still be told properly.
         let first = reader.next().await?;
         let tier = reader.tier;
@@ -218,7 +237,8 @@ impl Exchange {
                 "\r\n--{boundary}\r\nContent-Type: {content_type}\r\nContent-Range: {range}\r\n\r\n"
             );
             total += opening.len() as u64 + (part.end - part.start);
-            pieces.extend([fixed(opening), self.chunks(self.reader(object, part, None), None)]);
+            let reader = self.reader(Lease::new(object.clone(), &part), part, None);
+            pieces.extend([fixed(opening), self.chunks(reader, None)]);
         }
         pieces.push(fixed(closing));
         set(headers, CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"));

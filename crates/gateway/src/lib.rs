@@ -1,34 +1,34 @@
 //! Answers requests for video, from players and, on the ISP node, from agents.
 
 mod cors;
+mod exchange;
 mod hit;
 mod manifest;
 mod pace;
 mod pass;
+mod redirect;
 
-use std::fmt::{Display, Write};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
-use http::header::{EXPECT, HOST, IF_RANGE, VIA};
-use http::request::Parts;
-use http::uri::Authority;
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
-use hyper::body::Incoming;
-
-use hearth_cache::{Cache, Opened, Request};
+use exchange::{Exchange, IsManifest};
+use hearth_cache::{Cache, Request};
 use hearth_daemon::status::CommonStatus;
 use hearth_http::Failure;
 use hearth_http::body::{Body, text_response};
-use hearth_http::rules::headers::{self, CACHE_STATUS, DECLINED_HEADER, authority_of};
-use hearth_http::rules::range::Ranges;
+use hearth_http::rules::headers::{self, authority_of};
 use hearth_http::server::Client;
-use hearth_origin::catalog::Place;
-use hearth_origin::{RESUMING_HEADER, VERSION_HEADER};
-use hearth_origin::{RouteError, Target};
+use hearth_origin::{
+    CHECKS_HEADER, RESUMING_HEADER, RouteError, Target, VERBATIM_HEADER, VERSION_HEADER,
+};
 use hearth_policy::tier::Tally;
+use http::header::{EXPECT, HOST, VIA};
+use http::uri::Authority;
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+use hyper::body::Incoming;
 
 /// Who is asking.
 #[derive(Debug, Clone, Copy)]
@@ -61,18 +61,6 @@ pub struct Gateway {
     requests: AtomicU64,
     failed_requests: AtomicU64,
     manifests_unreadable: AtomicU64,
-}
-
-/// One request on its way through the gateway.
-struct Exchange {
-    gateway: Arc<Gateway>,
-    audience: Audience,
-    method: Method,
-    /// The request's end-to-end headers, ranges and conditions included.
-    headers: HeaderMap,
-    /// The host and port that the player asked for.
-    authority: Option<Authority>,
-    request: Arc<Request>,
 }
 
 impl Gateway {
@@ -123,7 +111,7 @@ impl Gateway {
         let target = self.cache.origins.route(None, path).ok()?;
         let headers = self.forwardable(headers::from_pairs(header_pairs), Audience::Agent);
         let place = self.cache.catalog.place(&target, offset);
-        Some(Request::new(target, headers, place))
+        Some(Request::new(target, headers, place).by_another_cache())
     }
 
     /// What a request asks for, by its path or its host.
@@ -164,9 +152,12 @@ impl Gateway {
             return response;
         }
         self.requests.fetch_add(1, Relaxed);
-        let exchange = self.exchange(parts, authority, target, audience);
-        let outcome = exchange.answer(body).await;
-        let mut response = outcome.unwrap_or_else(|failure| exchange.failed(&failure));
+        let headers = self.forwardable(parts.headers, audience);
+        let exchange = Exchange::new(self, audience, (parts.method, headers), authority, target);
+        let mut response = exchange.respond(Some(body)).await;
+        if response.status().is_redirection() {
+            response = Box::pin(exchange.follow(response)).await;
+        }
         if matches!(audience, Audience::Player(_)) {
             cors::allow(
                 &exchange.request.target.origin.spec,
@@ -175,54 +166,33 @@ impl Gateway {
                 response.headers_mut(),
             );
         } else {
-            exchange.request.target.origin.tell_speed(response.headers_mut());
+            let (target, cache) = (&exchange.request.target, &self.cache);
+            target.origin.tell_speed(response.headers_mut());
+            if response.extensions().get::<IsManifest>().is_some() {
+                cache.catalog.tell_restart(target, cache.clock.now_ms(), response.headers_mut());
+            }
         }
         response
     }
 
-    fn exchange(
-        self: &Arc<Self>,
-        parts: Parts,
-        authority: Option<Authority>,
-        target: Target,
-        audience: Audience,
-    ) -> Exchange {
-        let mut headers = self.forwardable(parts.headers, audience);
-        let offset = Ranges::of(&headers).map_or(0, |ranges| ranges.opening().start);
-        if offset > 0 && matches!(audience, Audience::Player(_)) && !headers.contains_key(IF_RANGE)
-        {
-            headers.insert(RESUMING_HEADER, HeaderValue::from_static("?1"));
-        }
-        let place = self.cache.catalog.place(&target, offset);
-        let mut request = Request::new(target, headers.clone(), place);
-        match (audience, &self.viewings) {
-            (Audience::Agent, _) => request.playback.tally = Some(self.sent_to_agents.clone()),
-            (Audience::Player(client), Some(viewings)) if parts.method == Method::GET => {
-                viewings.requested(client.address.ip(), &mut request);
-            }
-            _ => {}
-        }
-        Exchange {
-            gateway: self.clone(),
-            audience,
-            method: parts.method,
-            headers,
-            authority,
-            request: Arc::new(request),
-        }
-    }
-
     fn forwardable(&self, mut headers: HeaderMap, audience: Audience) -> HeaderMap {
-        let from_an_agent = [VERSION_HEADER, RESUMING_HEADER].map(|name| {
-            let value = headers.remove(&name).filter(|_| matches!(audience, Audience::Agent))?;
-            Some((name, value))
-        });
+        let from_an_agent =
+            [VERSION_HEADER, RESUMING_HEADER, CHECKS_HEADER, VERBATIM_HEADER].map(|name| {
+                let value =
+                    headers.remove(&name).filter(|_| matches!(audience, Audience::Agent))?;
+                Some((name, value))
+            });
         headers::keep_end_to_end(&mut headers);
         headers.remove(HOST);
         headers.remove(EXPECT);
         headers.extend(from_an_agent.into_iter().flatten());
         headers.append(VIA, self.via.clone());
         headers
+    }
+
+    fn note_failure(&self, request: &Request, failure: &Failure) {
+        self.failed_requests.fetch_add(1, Relaxed);
+        tracing::debug!(key = request.target.key, %failure, "a request failed");
     }
 }
 
@@ -233,85 +203,4 @@ fn refusal(error: RouteError) -> Response<Body> {
         RouteError::TooLong => StatusCode::URI_TOO_LONG,
     };
     text_response(status, error)
-}
-
-impl Exchange {
-    /// What a hit does not need is boxed, here and below, since a future is moved at its full size.
-    async fn answer(&self, body: Incoming) -> Result<Response<Body>, Failure> {
-        if !matches!(self.method, Method::GET | Method::HEAD) {
-            return Box::pin(self.pass_through(Some(body), "method")).await;
-        }
-        let ranges = Ranges::of(&self.headers).filter(|_| self.method == Method::GET);
-        // A stored copy would end too soon, and a whole slice would have to be waited for.
-        if ranges.as_ref().is_some_and(|ranges| !ranges.is_everything())
-            && self.request.place.as_ref().is_some_and(Place::may_grow)
-        {
-            return Box::pin(self.pass_through(None, "bypass")).await;
-        }
-        let opening = (self.method == Method::GET)
-            .then(|| ranges.as_ref().map_or(0..u64::MAX, Ranges::opening));
-        let mut may_reopen = true;
-        loop {
-            let outcome = match self.gateway.cache.open(&self.request, opening.clone()).await? {
-                Opened::Object { object, basis, located } => {
-                    self.serve_object(object, basis, located, ranges.as_ref()).await
-                }
-                Opened::Reply { fetched, ranged } => {
-                    Box::pin(self.pass_unstorable(*fetched, ranged, ranges.as_ref())).await
-                }
-                Opened::Bypass => Box::pin(self.pass_through(None, "bypass")).await,
-                Opened::NotCached => {
-                    let mut response =
-                        text_response(StatusCode::GATEWAY_TIMEOUT, "not in the cache");
-                    let stale = self.gateway.cache.holds(&self.request).await;
-                    self.add_cache_status(
-                        response.headers_mut(),
-                        if stale { pace::HELD_STALE } else { "detail=absent" },
-                    );
-                    Ok(response)
-                }
-            };
-            match outcome {
-                // Nothing has been sent yet, so the player can still have the new version.
-                Err(Failure::Changed) if std::mem::take(&mut may_reopen) => {}
-                Err(Failure::Status(status)) if status.is_client_error() => {
-                    return Box::pin(self.pass_through(None, "miss")).await;
-                }
-                outcome => return outcome,
-            }
-        }
-    }
-
-    fn failed(&self, failure: &Failure) -> Response<Body> {
-        self.gateway.note_failure(&self.request, failure);
-        let mut response = text_response(failure.status(), failure);
-        if *failure == Failure::Overloaded && matches!(self.audience, Audience::Agent) {
-            response.headers_mut().insert(DECLINED_HEADER, HeaderValue::from_static("overloaded"));
-        }
-        self.add_cache_status(response.headers_mut(), "fwd=miss; detail=failed");
-        response
-    }
-
-    /// Adds this cache's member to `Cache-Status` (RFC 9211).
-    fn add_cache_status(&self, headers: &mut HeaderMap, parameters: impl Display) {
-        let mut list = String::with_capacity(64);
-        for member in headers.get_all(CACHE_STATUS).iter().filter_map(|value| value.to_str().ok()) {
-            list.extend([member, ", "]);
-        }
-        let _ = write!(list, "{}; {parameters}", self.gateway.cache.profile.name);
-        headers::set(headers, CACHE_STATUS, list.as_str());
-    }
-
-    /// The viewings to tell of this request, with its player.
-    fn viewings(&self) -> Option<(Arc<dyn Viewings>, IpAddr)> {
-        let Audience::Player(client) = self.audience else { return None };
-        Some((self.gateway.viewings.clone()?, client.address.ip()))
-    }
-}
-
-impl Gateway {
-    fn note_failure(&self, request: &Request, failure: &Failure) {
-        self.failed_requests.fetch_add(1, Relaxed);
-        tracing::debug!(key = request.target.key, %failure, "a request failed");
-    }
 }

@@ -4,6 +4,11 @@ use std::borrow::Cow;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
+use hearth_cache::ManifestBody;
+use hearth_http::Failure;
+use hearth_http::rules::cookie;
+use hearth_http::rules::headers::{set, text};
+use hearth_http::tasks::blocking;
 use hearth_media::Mount;
 use http::header::{
     CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_RANGE, ETAG, Entry, LOCATION, SET_COOKIE,
@@ -11,15 +16,10 @@ use http::header::{
 use http::{HeaderMap, HeaderValue, StatusCode};
 
 use super::{Audience, Exchange};
-use hearth_cache::ManifestBody;
-use hearth_http::Failure;
-use hearth_http::rules::cookie;
-use hearth_http::rules::headers::{set, text};
-use hearth_http::tasks::blocking;
 
 impl Exchange {
     /// Absolute, since some players cannot follow a root-relative `BaseURL`. `None` for an agent.
-    fn mounts(&self) -> Option<Vec<Mount>> {
+    pub(super) fn mounts(&self) -> Option<Vec<Mount>> {
         let Audience::Player(client) = self.audience else { return None };
         let secure = client.secure
             || self.headers.get("x-forwarded-proto").is_some_and(|proto| proto == "https");

@@ -4,7 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use hearth_cache::{Cache, Opened, Reader, Request};
+use hearth_http::body::{self, Body, next_chunk};
+use hearth_http::rules::headers::{CACHE_STATUS, text};
+use hearth_origin::Answerer;
+use hearth_origin::catalog::{Place, Rung};
 use hearth_policy::pacing::limit;
+use hearth_policy::tier::Tier;
 use hearth_policy::units::Rate;
 use http::header::CACHE_CONTROL;
 use http::{HeaderValue, Method};
@@ -12,12 +18,6 @@ use tokio::time::{Instant, sleep_until, timeout_at};
 use url::Url;
 
 use super::Exchange;
-use hearth_cache::{Cache, Opened, Reader, Request};
-use hearth_http::body::{self, Body, next_chunk};
-use hearth_http::rules::headers::{CACHE_STATUS, text};
-use hearth_origin::Answerer;
-use hearth_origin::catalog::{Place, Rung};
-use hearth_policy::tier::Tier;
 
 /// In the `Cache-Status` of a refused `only-if-cached`: a revalidation would do.
 pub(super) const HELD_STALE: &str = "detail=stale";
@@ -78,11 +78,11 @@ impl Exchange {
 /// Has the catalog take in a playlist.
 async fn learn(cache: Arc<Cache>, request: Arc<Request>) -> Option<()> {
     // One that cannot be stored is taken in as it is fetched.
-    let Opened::Object { object, .. } = cache.open(&request, Some(0..u64::MAX)).await.ok()? else {
+    let Opened::Cached(cached) = cache.open(&request, Some(0..u64::MAX)).await.ok()? else {
         return None;
     };
-    object.record().head.manifest.then_some(())?;
-    let mut reader = Reader::new(object, request.clone(), 0..u64::MAX, 0, None).uncounted();
+    cached.lease.object.record().head.manifest.then_some(())?;
+    let mut reader = Reader::new(cached.lease, request.clone(), 0..u64::MAX, 0, None).uncounted();
     cache.read_manifest(&request.target, reader.read_to_end().await.ok()?).await.map(drop)
 }
 

@@ -1,6 +1,7 @@
 //! The time by which cached objects age.
 
-use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicI64};
 use std::time::{Instant, SystemTime};
 
 /// Differences smaller than this are the network's delay, not a wrong clock.

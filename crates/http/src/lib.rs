@@ -2,6 +2,8 @@
 
 pub mod body;
 pub mod clock;
+#[doc(hidden)]
+pub mod compat;
 mod failure;
 pub mod metrics;
 pub mod rules;

@@ -1,9 +1,8 @@
 //! Multiaddrs as they stand in the configuration.
 
-use std::fmt;
-use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
+use std::{fmt, io};
 
 use hearth_policy::units::BadValue;
 use libp2p::multiaddr::Protocol;

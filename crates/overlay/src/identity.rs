@@ -1,8 +1,7 @@
 //! The key pair that gives a daemon its peer id. The file is libp2p's protobuf encoding.
 
-use std::fs;
-use std::io;
 use std::path::Path;
+use std::{fs, io};
 
 use libp2p::identity::Keypair;
 

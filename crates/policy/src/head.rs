@@ -51,6 +51,28 @@ pub struct Head {
     /// Set if an ISP node made its bytes, and not the origin.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub derived: Option<Box<Derivation>>,
+    /// Whether the origin has given it to viewers with credentials only.
+    #[serde(skip_serializing_if = "is_default")]
+    pub credentialed: bool,
+    /// A hash of its first bytes, if it has no `ETag` to tell it from what other viewers get.
+    #[serde(skip_serializing_if = "is_default")]
+    pub fingerprint: Option<u64>,
+    /// How much longer it may be served while it is being revalidated.
+    #[serde(skip_serializing_if = "is_default")]
+    pub stale_while_revalidate_ms: u64,
+    /// How old it was when it came from the origin.
+    #[serde(skip_serializing_if = "is_default")]
+    pub initial_age_ms: u64,
+    /// Its number in a live playlist. Some encoders use a name again under a later one.
+    #[serde(skip_serializing_if = "is_default")]
+    pub position: Option<u64>,
+    /// Set while it may be live video. It is a file if upstream takes less than this to end it.
+    #[serde(skip_serializing_if = "is_default")]
+    pub file_within_ms: Option<u64>,
+}
+
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
 }
 
 impl Head {

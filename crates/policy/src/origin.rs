@@ -20,6 +20,10 @@ pub struct OriginSpec {
     pub token_params: Vec<String>,
     /// The path segment that holds the viewer's token, counted from 1.
     pub token_segment: Option<usize>,
+    /// The cookies that hold the viewer's token. With none named, any cookie may.
+    pub token_cookies: Vec<String>,
+    /// Request headers that hold the viewer's token, beside `Authorization`.
+    pub token_headers: Vec<String>,
     /// Whether a verdict on a token covers the object's whole folder.
     pub token_covers_folder: bool,
     /// How long a verdict on a token is kept.
@@ -46,6 +50,13 @@ pub struct OriginSpec {
     pub ca_pem: Option<String>,
 }
 
+impl OriginSpec {
+    /// Whether its URLs hold tokens, which are left out of the cache key.
+    pub fn has_url_tokens(&self) -> bool {
+        !self.token_params.is_empty() || self.token_segment.is_some()
+    }
+}
+
 impl Default for OriginSpec {
     fn default() -> Self {
         Self {
@@ -55,6 +66,8 @@ impl Default for OriginSpec {
             hosts: Vec::new(),
             token_params: Vec::new(),
             token_segment: None,
+            token_cookies: Vec::new(),
+            token_headers: Vec::new(),
             token_covers_folder: false,
             token_ttl_ms: 10_000,
             private_paths: Vec::new(),

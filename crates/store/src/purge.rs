@@ -37,12 +37,16 @@ pub struct Purge {
 impl Purge {
     /// Whether the object must go.
     pub fn covers(&self, key: &str, record: &Record) -> bool {
+        self.names(key, record) && record.born_ms <= self.at_ms
+    }
+
+    /// Whether the object is in its scope, whenever it was fetched.
+    pub fn names(&self, key: &str, record: &Record) -> bool {
         let plain_key = without_variant(key);
-        let named = match &self.scope {
+        match &self.scope {
             Scope::Key(key) => plain_key == key || record.head.is_derived_from(key),
             Scope::Title(title) => plain_key == title || record.head.label.title == *title,
             Scope::Prefix(prefix) => key.starts_with(prefix),
-        };
-        named && record.born_ms <= self.at_ms
+        }
     }
 }

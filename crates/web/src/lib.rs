@@ -4,7 +4,7 @@
 #![doc(hidden)]
 
 pub use hearth_daemon::{config, control, html, page};
-pub use hearth_http::{Failure, body, clock, rules};
+pub use hearth_http::{Failure, body, clock};
 pub use hearth_origin::{catalog, node as isp_client};
 
 pub mod cache {
@@ -30,6 +30,17 @@ pub mod origin {
     pub use hearth_origin::{
         Origin, OriginClient, OriginTraffic, Origins, RouteError, Target, parse_base,
     };
+}
+
+pub mod rules {
+    pub use hearth_http::rules::{conditions, cookie, headers, range};
+
+    pub mod freshness {
+        pub use hearth_http::compat::judge;
+        pub use hearth_http::rules::freshness::{
+            Defaults, Directives, Freshness, age_ms, has_validator, same_version, version_of,
+        };
+    }
 }
 
 pub mod server {

@@ -8,13 +8,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use hearth_gateway::{Audience, Gateway};
+use hearth_http::tasks::blocking;
+use hearth_http::{Failure, server};
+use hearth_origin::node::{Lineage, exchange};
+use hearth_origin::{Outbound, Reply, Target};
 use hearth_policy::shard;
-use hearth_web::daemon::blocking;
-use hearth_web::gateway::{Audience, Gateway};
-use hearth_web::isp_client::{Lineage, exchange};
-use hearth_web::origin::Target;
-use hearth_web::upstream::{Outbound, Reply};
-use hearth_web::{Failure, server};
 use http::{HeaderMap, Method};
 use http_body_util::{BodyExt, Limited};
 use lru::LruCache;

@@ -4,15 +4,14 @@ use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock, Weak};
 
 use futures::FutureExt;
+use hearth_cache::Cache;
+use hearth_http::Failure;
+use hearth_origin::node::{Lineage, NoReply, ask_in_turn};
+use hearth_origin::{Answerer, Outbound, Reply, Target};
 use hearth_overlay::PeerId;
 use hearth_overlay::link::Endpoint;
 use hearth_overlay::pool::Pool;
 use hearth_overlay::site::Member;
-use hearth_web::Failure;
-use hearth_web::cache::Cache;
-use hearth_web::isp_client::{Lineage, NoReply, ask_in_turn};
-use hearth_web::origin::Target;
-use hearth_web::upstream::{Answerer, Outbound, Reply};
 use http::StatusCode;
 use parking_lot::RwLock;
 

@@ -7,11 +7,11 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hearth_daemon::config::{OneOrMany, Source};
 use hearth_overlay::address::ListenAddress;
 use hearth_overlay::site::MAX_ADDRESSES;
 use hearth_policy::networks::Networks;
 use hearth_policy::units::{Rate, Span};
-use hearth_web::config::{OneOrMany, Source};
 use parking_lot::RwLock;
 use redis::IntoConnectionInfo;
 use serde::Deserialize;

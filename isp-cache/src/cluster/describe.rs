@@ -3,16 +3,16 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use hearth_cache::{Cache, Described, slice_start};
+use hearth_gateway::Gateway;
+use hearth_http::body::{Body, own_response};
+use hearth_origin::node::post;
 use hearth_overlay::frame::{self, MAX_FROM_AGENT, MAX_FROM_ISP};
 use hearth_overlay::message::Lookup;
 use hearth_overlay::pool::Pool;
 use hearth_overlay::site::Member;
 use hearth_policy::units::Rate;
 use hearth_store::{Head, SliceId};
-use hearth_web::body::{Body, own_response};
-use hearth_web::cache::{Cache, Described, slice_start};
-use hearth_web::gateway::Gateway;
-use hearth_web::isp_client::post;
 use http::{Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;

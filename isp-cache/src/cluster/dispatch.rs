@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hearth_cache::Cache;
+use hearth_gateway::{Audience, Gateway};
+use hearth_http::body::Body;
+use hearth_http::server::Client;
+use hearth_origin::Target;
+use hearth_origin::node::Lineage;
 use hearth_overlay::link::Link;
 use hearth_overlay::message::Lookup;
 use hearth_policy::shard;
 use hearth_policy::units::Rate;
-use hearth_web::body::Body;
-use hearth_web::cache::Cache;
-use hearth_web::gateway::{Audience, Gateway};
-use hearth_web::isp_client::Lineage;
-use hearth_web::origin::Target;
-use hearth_web::server::Client;
 use http::header::{CONTENT_LENGTH, CONTENT_RANGE};
 use http::{Method, Request, Response};
 use http_body_util::BodyExt;
@@ -87,7 +87,7 @@ impl Dispatcher {
         let view = self.client.view();
         let sender = view.record_of(link.peer);
         if sender.is_none() && !self.config.read().node.networks.contains(link.address.ip()) {
-            return hearth_web::isp_client::declined("stranger");
+            return hearth_origin::node::declined("stranger");
         }
         if sender.is_some() && request.uri().path() == describe::PATH {
             return describe::answer(&self.gateway, request).await;

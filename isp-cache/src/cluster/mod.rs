@@ -25,12 +25,12 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use hearth_cache::{Cache, Profile};
+use hearth_gateway::Gateway;
+use hearth_http::tasks::Tasks;
 use hearth_overlay::message::ToAgent;
 use hearth_policy::shard;
 use hearth_store::{Store, StoreConfig};
-use hearth_web::cache::{Cache, Profile};
-use hearth_web::daemon::Tasks;
-use hearth_web::gateway::Gateway;
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
+use hearth_cache::Upstream;
+use hearth_origin::node::Lineage;
+use hearth_origin::{Outbound, Reply, Target};
 use hearth_overlay::PeerId;
 use hearth_overlay::site::{Member, Site};
 use hearth_policy::eviction::Worth;
 use hearth_policy::shard;
-use hearth_web::isp_client::Lineage;
-use hearth_web::origin::Target;
-use hearth_web::upstream::{Outbound, Reply, Upstream};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 

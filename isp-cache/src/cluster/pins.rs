@@ -3,10 +3,10 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use hearth_http::tasks::blocking;
 use hearth_policy::eviction::Worth;
 use hearth_policy::shard::{of_rendition, stable_hash, without_variant};
 use hearth_store::{Change, Store};
-use hearth_web::daemon::blocking;
 use tokio::sync::{Notify, watch};
 
 /// Below a new slice's worth, which is also a pinned one's.

@@ -5,9 +5,9 @@ use std::io::{ErrorKind, Read};
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use hearth_origin::{Origins, Target};
 use hearth_planner::plan::{Pin, Plan};
 use hearth_policy::shard::stable_hash;
-use hearth_web::origin::{Origins, Target};
 
 use super::demand::Row;
 use super::pins::Pins;
@@ -45,7 +45,7 @@ impl PlanFile {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
             other => other.map_err(|error| format!("cannot read it: {error}"))?,
         };
-        let text = hearth_web::config::decode(&bytes)
+        let text = hearth_daemon::config::decode(&bytes)
             .map_err(|line| format!("line {line} is not UTF-8"))?;
         let plan: Plan = serde_json::from_str(&text)
             .map_err(|error| format!("this is no plan from `hearth plan`: {error}"))?;

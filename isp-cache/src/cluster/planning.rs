@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use hearth_web::cache::Cache;
-use hearth_web::daemon::blocking;
+use hearth_cache::Cache;
+use hearth_http::tasks::blocking;
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::watch;

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use async_trait::async_trait;
+use hearth_cache::Upstream;
+use hearth_gateway::Gateway;
+use hearth_origin::Outbound;
 use hearth_policy::shard;
-use hearth_web::gateway::Gateway;
-use hearth_web::upstream::{Outbound, Upstream};
 
 use super::backfill::{Backfill, ask_own_cache};
 use super::client::{ClusterClient, Outcome, TRIED};

@@ -2,12 +2,12 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use hearth_daemon::page::{Html, Tone};
+use hearth_daemon::{html, page};
+use hearth_gateway::Gateway;
+use hearth_http::metrics::Metrics;
 use hearth_overlay::PeerId;
 use hearth_policy::units::Size;
-use hearth_web::gateway::Gateway;
-use hearth_web::html;
-use hearth_web::page::{self, Html, Tone};
-use hearth_web::status::Metrics;
 use serde::Serialize;
 
 use super::planning::{Following, Planner};

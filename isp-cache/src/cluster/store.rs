@@ -196,7 +196,7 @@ impl ClusterStore {
         for record in records {
             let key = self.key(format_args!("demand:{}", record.member.peer));
             let (report,): (Option<Vec<u8>>,) = self.run(pipe().get(key)).await?;
-            reports.extend(hearth_web::daemon::blocking(move || parsed(&report?)).await.flatten());
+            reports.extend(hearth_http::tasks::blocking(move || parsed(&report?)).await.flatten());
         }
         Ok(reports)
     }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
+use hearth_http::tasks::{Tasks, blocking};
 use hearth_overlay::message::ToAgent;
 use hearth_overlay::site::Member;
 use hearth_store::state_file;
-use hearth_web::daemon::{Tasks, blocking};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 

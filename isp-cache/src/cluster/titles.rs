@@ -7,11 +7,10 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hearth_cache::{Cache, Upstream};
+use hearth_http::tasks::blocking;
 use hearth_media::Rendition;
-use hearth_web::cache::Cache;
-use hearth_web::daemon::blocking;
-use hearth_web::origin::Origins;
-use hearth_web::upstream::Upstream;
+use hearth_origin::Origins;
 use http::HeaderValue;
 use http::header::CACHE_CONTROL;
 

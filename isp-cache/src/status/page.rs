@@ -2,10 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use hearth_daemon::page::{Html, Tone};
+use hearth_daemon::{html, page};
+use hearth_http::body::Body;
 use hearth_policy::units::{Rate, Size};
-use hearth_web::body::Body;
-use hearth_web::html;
-use hearth_web::page::{self, Html, Tone};
 use http::Response;
 
 use super::plot::Periods;

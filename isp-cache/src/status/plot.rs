@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
+use hearth_daemon::page::Html;
+use hearth_daemon::{html, page};
+use hearth_policy::tier::ByTier;
 use hearth_policy::units::Rate;
-use hearth_web::html;
-use hearth_web::page::{self, Html};
-use hearth_web::status::ByTier;
 
 use super::{History, Sample};
 

@@ -29,6 +29,8 @@ pub(super) async fn find(
     let theta = table.tracker.rules.theta.for_bitrate(bitrate);
     let unshared =
         slice.following.iter().take_while(|id| id.is_none_or(|id| table.tracker.copies(id) == 0));
+    // Nobody holds what has never passed through here, and one request for all of it spares the origin.
+    let unseen = !slice.following.is_empty() && slice.following.iter().all(Option::is_none);
     let mut found = Found {
         head: head.clone(),
         age_ms: slice.age_ms,
@@ -37,7 +39,7 @@ pub(super) async fn find(
         assist: Assist::Alone,
         theta: pace(table.tracker.rules.policy, theta, lookup.live.then_some(live_theta)),
         bitrate,
-        unshared: 1 + unshared.count() as u32,
+        unshared: if unseen { u32::MAX } else { 1 + unshared.count() as u32 },
     };
     let Some(id) = slice.id else { return Some(found) };
     let want = Want {

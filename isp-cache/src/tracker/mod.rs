@@ -12,7 +12,7 @@ use hearth_overlay::frame;
 use hearth_overlay::grant::GrantKey;
 use hearth_overlay::link::{Endpoint, Kind, Link, Stream};
 use hearth_overlay::message::{Hello, ToAgent, ToTracker};
-use hearth_web::status::{Tally, Tier};
+use hearth_policy::tier::{Tally, Tier};
 use inbox::Inbox;
 use tokio::io::split;
 use tokio::sync::{Semaphore, mpsc};

@@ -2,10 +2,10 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use hearth_web::Failure;
-use hearth_web::cache::Object;
-use hearth_web::catalog::Files;
-use hearth_web::upstream::{Outbound, Reply};
+use hearth_cache::Object;
+use hearth_http::Failure;
+use hearth_origin::catalog::Files;
+use hearth_origin::{Outbound, Reply};
 use http::header::{IF_MODIFIED_SINCE, IF_NONE_MATCH};
 
 use super::Transcoder;

@@ -6,12 +6,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
+use hearth_cache::Object;
+use hearth_http::Failure;
 use hearth_media::derived::{Fit, OPENING_BYTES, RenditionTemplate};
-use hearth_store::Record;
-use hearth_web::Failure;
-use hearth_web::cache::Object;
-use hearth_web::catalog::Files;
-use hearth_web::upstream::Reply;
+use hearth_origin::Reply;
+use hearth_origin::catalog::Files;
+use hearth_store::{Head, Record};
 use http::{Method, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use tokio::time::{Instant, timeout, timeout_at};
@@ -193,7 +193,8 @@ impl Transcoder {
         };
         let (original, top) = tokio::join!(ask(&wanted.request.target), ask(&top.segment));
         let record = record_for(wanted, Some(original?), &derived.source, &top?);
-        (record.head.derived == Some(derived)).then(|| wanted.cache.confirmation(record, true))
+        (record.head.derived == Some(derived))
+            .then(|| wanted.cache.confirmation(renewal(held, record), true))
     }
 
     /// The same while the origin fails, if the source is the one that the cache holds fresh.
@@ -206,8 +207,15 @@ impl Transcoder {
         let (top, _) = wanted.read_segment(&top.segment, true).await.ok()?;
         let record = record_for(wanted, None, &top.key, &top.record());
         let same = top.record().head.version == derived.source_version;
-        same.then(|| wanted.cache.confirmation(record, true))
+        same.then(|| wanted.cache.confirmation(renewal(held, record), true))
     }
+}
+
+/// `held` with the freshness and headers of `record`.
+fn renewal(held: &Object, mut record: Record) -> Record {
+    let Head { version, length, fingerprint, .. } = held.record().head;
+    record.head = Head { version, length, fingerprint, ..record.head };
+    record
 }
 
 fn job(

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hearth_http::tasks::blocking;
 use hearth_media::derived::{Clip, Fit, RenditionTemplate, ssim};
-use hearth_web::daemon::blocking;
 
 use super::ffmpeg::Task;
 use super::pool::Permit;

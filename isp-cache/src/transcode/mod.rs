@@ -19,17 +19,18 @@ mod status;
 mod wanted;
 
 use std::num::NonZeroUsize;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
+use hearth_cache::{Cache, Request, Upstream};
+use hearth_http::tasks::blocking;
+use hearth_origin::catalog::Standing;
+use hearth_origin::{Outbound, Reply};
 use hearth_policy::eviction::Worth;
 use hearth_store::SliceId;
-use hearth_web::cache::{Cache, Request};
-use hearth_web::catalog::Standing;
-use hearth_web::daemon::blocking;
-use hearth_web::upstream::{Outbound, Reply, Upstream};
 use http::{Method, StatusCode};
 use http_body_util::BodyExt;
 use lru::LruCache;
@@ -177,7 +178,7 @@ impl Transcoder {
             let (transcoder, cache_now) = (self.clone(), cache.clone());
             let plan = move || {
                 let settings = transcoder.settings();
-                let delivered = hearth_web::page::total(cache_now.counters.delivered.read());
+                let delivered = hearth_daemon::page::total(cache_now.counters.delivered.read());
                 let (ledger, usage) = (&transcoder.ledger, cache_now.store.usage());
                 let slot = ledger.lock().close_slot(&settings.keys, elapsed, delivered, &usage);
                 let plan = slot.plan(&settings.keys);

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
+use hearth_http::tasks::blocking;
 use hearth_media::derived::{Clip, Fit, RenditionTemplate};
-use hearth_web::catalog::Files;
-use hearth_web::daemon::blocking;
+use hearth_origin::catalog::Files;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::watch;

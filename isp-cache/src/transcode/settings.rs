@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use hearth_daemon::config::Source;
 use hearth_policy::units::{BadValue, Size, Span};
-use hearth_web::config::Source;
 use serde::{Deserialize, Serialize};
 
 use super::ffmpeg::{self, Preset, Program};

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 
+use hearth_daemon::page::{Html, Tone};
+use hearth_daemon::{html, page};
+use hearth_http::metrics::Metrics;
 use hearth_planner::lyapunov::{Controller, Resources};
 use hearth_policy::units::Size;
-use hearth_web::html;
-use hearth_web::page::{self, Html, Tone};
-use hearth_web::status::Metrics;
 use serde::Serialize;
 
 use super::Transcoder;

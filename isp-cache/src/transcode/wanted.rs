@@ -4,14 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use hearth_cache::{Cache, Object, Request};
+use hearth_http::tasks::blocking;
 use hearth_media::Codec;
 use hearth_media::derived::{Clip, Init};
+use hearth_origin::catalog::{Files, NoSource, Place, Standing};
+use hearth_origin::{Target, forbids_transform};
 use hearth_store::Head;
-use hearth_web::cache::{Cache, Object, Request};
-use hearth_web::catalog::{Files, NoSource, Place, Standing};
-use hearth_web::daemon::blocking;
-use hearth_web::origin::Target;
-use hearth_web::upstream::forbids_transform;
 
 use super::reason::Reason;
 use super::settings::Settings;

@@ -1,7 +1,8 @@
 //! Playback stays intact when peers and the ISP node fail.
 
-use super::*;
 use hearth_tests::stranger::{Conduct, Stranger};
+
+use super::*;
 
 const FILE: &str = "/film-6000000.bin";
 
@@ -76,7 +77,7 @@ async fn an_isp_node_that_is_killed_or_freezes_mid_transfer_is_replaced_by_the_o
             let answer = if validator {
                 Answer::ok(body_of(FILE)).tagged()
             } else {
-                Answer::ok(body_of(FILE))
+                Answer::ok(body_of(FILE)).header("content-type", "video/mp4")
             };
             if asked.earlier == 0 { answer.paced(500_000) } else { answer }
         });

@@ -5,10 +5,10 @@ use hearth_overlay::link::Kind;
 use hearth_overlay::transfer::{Download, Expected};
 use hearth_policy::schedule::Fault;
 use hearth_store::SliceName;
+use hearth_tests::stranger::Stranger;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::*;
-use hearth_tests::stranger::Stranger;
 
 #[tokio::test]
 async fn an_agent_outside_networks_or_pinned_to_another_node_is_told_why_it_is_out() {

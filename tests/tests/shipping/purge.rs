@@ -2,7 +2,8 @@
 
 use std::process::Command;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use hearth_tests::{
     Answer, Client, ScriptedOrigin, Site, binary, count, eventually, get, random_body,

@@ -163,13 +163,14 @@ async fn stale_content_stands_in_for_a_failing_origin_only_where_allowed() {
             status => Answer::status(status as u16).header("retry-after", "60"),
         })
         .await;
-    let cases = [("/stated", 200), ("/configured", 200), ("/refused", 502), ("/strict", 502)];
+    let cases = [("/stated", true), ("/configured", true), ("/refused", false), ("/strict", false)];
     for (path, _) in cases {
         body(&site.url(0, path)).await;
     }
     sleep_ms(1100).await;
-    let check = async || {
-        for (path, status) in cases {
+    let check = async |failure: u16| {
+        for (path, stands_in) in cases {
+            let status = if stands_in { 200 } else { failure };
             let reply = get(&site.url(0, path)).await;
             assert_eq!(
                 (reply.status.as_u16(), reply.body == "film"),
@@ -180,10 +181,10 @@ async fn stale_content_stands_in_for_a_failing_origin_only_where_allowed() {
     };
     for status in [503, 429] {
         failing.set(status);
-        check().await;
+        check(status as u16).await;
     }
     drop(origin);
-    check().await;
+    check(502).await;
 }
 
 #[tokio::test]

@@ -54,7 +54,7 @@ async fn one_mishap_is_hidden_from_the_player() {
 }
 
 #[tokio::test]
-async fn an_origin_that_keeps_refusing_gives_a_502_after_few_tries() {
+async fn an_origin_that_keeps_refusing_is_heard_by_the_player_after_one_retry() {
     let (mended, is_mended) = Dial::pair();
     let (origin, site) = start(1, "", move |asked| match (is_mended.get(), &*asked.path) {
         (1, _) => film(),
@@ -62,14 +62,9 @@ async fn an_origin_that_keeps_refusing_gives_a_502_after_few_tries() {
         _ => Answer::status(429).header("retry-after", "30"),
     })
     .await;
-    for (path, cause, tries, pause) in [("/503.ts", "503", 3, ""), ("/429.ts", "429", 1, "30")] {
+    for (path, status, tries, pause) in [("/503.ts", 503, 2, ""), ("/429.ts", 429, 1, "30")] {
         let reply = get(&site.url(0, path)).await;
-        assert_eq!((reply.status.as_u16(), reply.header("retry-after")), (502, pause));
-        assert!(
-            reply.text().starts_with(&format!("the origin answered {cause}")),
-            "{}",
-            reply.text()
-        );
+        assert_eq!((reply.status.as_u16(), reply.header("retry-after")), (status, pause));
         assert_eq!(origin.gets(path).len(), tries, "{path}");
     }
     mended.set(1);

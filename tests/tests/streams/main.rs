@@ -12,7 +12,8 @@ mod tokens;
 mod versions;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use hearth_tests::{Answer, Asked, Reply, ScriptedOrigin, Site, count, eventually, get};
 

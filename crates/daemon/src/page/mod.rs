@@ -6,6 +6,8 @@ mod html;
 
 use std::fmt::Display;
 
+use hearth_http::body::{Body, own_response};
+use hearth_policy::tier::ByTier;
 use hearth_policy::units::Size;
 pub use html::{Html, Part};
 use http::header::CONTENT_SECURITY_POLICY;
@@ -13,8 +15,6 @@ use http::{HeaderValue, Response, StatusCode};
 
 use crate::html;
 use crate::status::{CacheStatus, CommonStatus};
-use hearth_http::body::{Body, own_response};
-use hearth_policy::tier::ByTier;
 
 /// The whole page of the daemon whose job is `role`.
 pub fn respond(role: &'static str, status: &CommonStatus, content: Html) -> Response<Body> {

@@ -29,6 +29,40 @@ const NOT_STORED: [&str; 8] = [
     "via",
 ];
 
+/// The headers of a reply to credentials that are kept for other viewers. Any other may renew a token.
+const SHARED: [&str; 14] = [
+    "cache-control",
+    "cdn-cache-control",
+    "content-digest",
+    "content-encoding",
+    "content-language",
+    "content-md5",
+    "content-type",
+    "cross-origin-resource-policy",
+    "date",
+    "etag",
+    "expires",
+    "last-modified",
+    "timing-allow-origin",
+    "vary",
+];
+
+/// What only a proxy in front of the origin may say. Origins build links from these, and route by them.
+const FROM_PROXIES: [&str; 12] = [
+    "forwarded",
+    "x-forwarded-host",
+    "x-forwarded-port",
+    "x-forwarded-prefix",
+    "x-forwarded-proto",
+    "x-forwarded-scheme",
+    "x-forwarded-server",
+    "x-forwarded-ssl",
+    "x-host",
+    "x-original-host",
+    "x-original-url",
+    "x-rewrite-url",
+];
+
 /// What a cache answers itself, and so keeps out of the requests that fill it.
 pub const ANSWERED_HERE: [HeaderName; 6] =
     [RANGE, IF_RANGE, IF_MATCH, IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_UNMODIFIED_SINCE];
@@ -64,7 +98,7 @@ pub fn set(headers: &mut HeaderMap, name: HeaderName, value: impl TryInto<Header
 }
 
 pub fn date_ms(headers: &HeaderMap, name: HeaderName) -> Option<i64> {
-    httpdate::parse_http_date(text(headers, name)?).ok().map(crate::clock::unix_ms)
+    super::date::parse(text(headers, name)?)
 }
 
 /// Removes what must not pass a proxy, and Hearth's own headers, which only its daemons may set.
@@ -76,6 +110,31 @@ pub fn keep_end_to_end(headers: &mut HeaderMap) {
     for name in named.chain(headers.keys().filter(stops_here).cloned()).collect::<Vec<_>>() {
         headers.remove(name);
     }
+}
+
+/// Removes a player's claims about the address that it asked for.
+pub fn drop_proxy_claims(request: &mut HeaderMap) {
+    let claims = request.keys().filter(|name| FROM_PROXIES.contains(&name.as_str()));
+    for name in claims.cloned().collect::<Vec<_>>() {
+        request.remove(name);
+    }
+}
+
+/// Whether the header says which web pages may read a reply.
+pub fn is_cors(name: &str) -> bool {
+    name.starts_with("access-control-")
+}
+
+/// Whether a header of a reply to one viewer's credentials may be kept for others.
+pub fn is_shared(name: &str) -> bool {
+    SHARED.contains(&name) || is_cors(name)
+}
+
+/// Those of `headers` whose names are `wanted`, less what describes one response.
+pub fn selected(headers: &HeaderMap, wanted: impl Fn(&str) -> bool) -> HeaderMap {
+    let kept = |name: &str| wanted(name) && !NOT_STORED.contains(&name);
+    let headers = headers.iter().filter(|(name, _)| kept(name.as_str()));
+    headers.map(|(name, value)| (name.clone(), value.clone())).collect()
 }
 
 /// The headers of a reply that belong to the object.
@@ -104,7 +163,7 @@ pub fn from_pairs(pairs: &[(String, impl AsRef<[u8]>)]) -> HeaderMap {
     headers
 }
 
-/// The request headers on which an object varies, less those that Hearth always sends the same.
+/// The request headers on which an object varies, less those for which one copy serves.
 pub fn varies_on(head: &Head) -> Vec<HeaderName> {
     let values = head.headers.iter().filter(|(name, _)| name == "vary");
     let names = values.flat_map(|(_, value)| value.split(|&byte| byte == b','));

@@ -61,6 +61,14 @@ impl Ranges {
         self.0 == [Spec::From(0, None)]
     }
 
+    /// How many of the last bytes it asks for first, if it counts from the end.
+    pub fn suffix(&self) -> Option<u64> {
+        match self.0.first() {
+            Some(&Spec::Suffix(bytes)) => Some(bytes),
+            _ => None,
+        }
+    }
+
     /// The bytes to fetch first while the length is unknown. A suffix needs only that length.
     pub fn opening(&self) -> Range<u64> {
         match self.0.first() {
@@ -120,7 +128,10 @@ impl Extent {
     pub fn of(status: StatusCode, reply: &HeaderMap) -> Option<Self> {
         if status == StatusCode::OK {
             let length = text(reply, CONTENT_LENGTH).and_then(number);
-            return Some(Self { start: 0, end: length, length });
+            // Some origins send a part under a 200.
+            let part = Self::of(StatusCode::PARTIAL_CONTENT, reply).filter(|part| !part.is_whole());
+            let is_part = part.is_some_and(|part| length.is_none() || length != part.length);
+            return (!is_part).then_some(Self { start: 0, end: length, length });
         }
         let header =
             text(reply, CONTENT_RANGE).filter(|_| status == StatusCode::PARTIAL_CONTENT)?;

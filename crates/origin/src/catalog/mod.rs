@@ -1,5 +1,6 @@
 //! What the manifests seen lately say about the objects that players ask for.
 
+mod edition;
 mod ladder;
 mod source;
 
@@ -7,11 +8,15 @@ use std::cell::OnceCell;
 use std::hash::BuildHasher;
 use std::num::NonZeroUsize;
 use std::ops::Range;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use edition::Edition;
+pub use edition::Sighting;
 use foldhash::quality::FixedState;
-use hearth_media::{Manifest, ManifestError, Rendition, Track};
+use hearth_http::rules::admission::Listing;
+use hearth_media::{Format, Manifest, ManifestError, Rendition, Track};
 use hearth_policy::playhead::Step;
 use hearth_policy::units::Rate;
 pub use ladder::Rung;
@@ -52,11 +57,14 @@ struct Known {
     parents: LruCache<String, Parent>,
     secrets: LruCache<blake3::Hash, ()>,
     has_seen_keys: bool,
+    editions: LruCache<blake3::Hash, Edition>,
 }
 
 /// Recent manifests, within a memory budget.
 pub struct Catalog {
     known: Mutex<Known>,
+    /// Spares every request a look-up until some title has restarted.
+    has_seen_restarts: AtomicBool,
     budget: usize,
 }
 
@@ -85,19 +93,16 @@ impl Catalog {
     /// Keeps about `budget` bytes of parsed manifests.
     pub fn new(budget: usize) -> Self {
         let entries = NonZeroUsize::new(budget / 4096).unwrap_or(NonZeroUsize::MIN);
-        let (mut parents, mut secrets) = (LruCache::unbounded(), LruCache::unbounded());
-        parents.resize(entries);
-        secrets.resize(entries.saturating_mul(NonZeroUsize::MIN.saturating_add(7)));
-        Self {
-            known: Mutex::new(Known {
-                folders: LruCache::unbounded(),
-                size: 0,
-                parents,
-                secrets,
-                has_seen_keys: false,
-            }),
-            budget,
-        }
+        let many = entries.saturating_mul(NonZeroUsize::MIN.saturating_add(7));
+        let known = Known {
+            folders: LruCache::unbounded(),
+            size: 0,
+            parents: LruCache::sparse(entries),
+            secrets: LruCache::sparse(many),
+            has_seen_keys: false,
+            editions: LruCache::sparse(entries),
+        };
+        Self { known: Mutex::new(known), has_seen_restarts: false.into(), budget }
     }
 
     /// Takes in the manifest at `target`, and tells whether it is live. Parsing takes time: call it off the runtime.
@@ -107,7 +112,16 @@ impl Catalog {
         target: &Target,
         body: &[u8],
     ) -> Result<bool, ManifestError> {
-        let Some(url) = target.urls().next() else { return Ok(false) };
+        Ok(self.enter(origins, target, body)?.manifest.live)
+    }
+
+    fn enter(
+        &self,
+        origins: &Origins,
+        target: &Target,
+        body: &[u8],
+    ) -> Result<Arc<Entry>, ManifestError> {
+        let url = target.urls().next().ok_or(ManifestError::Unmappable)?;
         let key = manifest_key(target);
         let digest = blake3::Hasher::new().update(url.as_str().as_bytes()).update(body).finalize();
         let (parent, same) = {
@@ -131,7 +145,7 @@ impl Catalog {
             }
         };
         self.remember(origins, target.folder(), entry.clone());
-        Ok(entry.manifest.live)
+        Ok(entry)
     }
 
     fn remember(&self, origins: &Origins, folder: &str, entry: Arc<Entry>) {
@@ -237,8 +251,23 @@ impl Catalog {
         })
     }
 
+    /// Whether the manifest at `target` was live when it was last taken in.
+    pub fn is_live(&self, target: &Target) -> bool {
+        self.entry_at(target).is_some_and(|entry| entry.manifest.live)
+    }
+
+    /// What the manifests say of `target`, which is at `place`.
+    pub fn listing(&self, target: &Target, place: Option<&Place>) -> Listing {
+        match place {
+            Some(place) if place.is_live() => Listing::Live,
+            Some(_) => Listing::OnDemand,
+            None if self.is_beside_live(target) => Listing::BesideLive,
+            None => Listing::Unlisted,
+        }
+    }
+
     /// Whether a live manifest lies in the folder of `target` or above it.
-    pub fn is_beside_live(&self, target: &Target) -> bool {
+    fn is_beside_live(&self, target: &Target) -> bool {
         let above = |entry: &Entry| {
             let path = entry.key.split('?').next().unwrap_or_default();
             target.folder().starts_with(&path[..path.rfind('/').map_or(0, |slash| slash + 1)])
@@ -331,6 +360,12 @@ impl Place {
     /// Whether the stream is live.
     pub fn is_live(&self) -> bool {
         self.entry.manifest.live
+    }
+
+    /// Its number in a live HLS playlist.
+    pub fn live_position(&self) -> Option<u64> {
+        let numbered = self.is_live() && self.entry.manifest.format == Format::Hls;
+        self.step.filter(|_| numbered && self.range.is_none()).map(|step| step.position)
     }
 
     /// Whether an encoder may still be adding to the file.

@@ -1,13 +1,14 @@
 //! The requests that Hearth sends upstream, and their replies.
 
+use hearth_http::body::Body;
+use hearth_http::rules::freshness::Stated;
 use hearth_policy::head::Head;
+use hearth_policy::tier::Tier;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, percent_decode, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
 use crate::origins::Target;
-use hearth_http::body::Body;
-use hearth_policy::tier::Tier;
 
 /// On the ISP's replies to agents: a [`Description`]. Without it the reply must not be cached.
 pub const OBJECT_HEADER: HeaderName = HeaderName::from_static("hearth-object");
@@ -17,6 +18,12 @@ pub const VERSION_HEADER: HeaderName = HeaderName::from_static("hearth-version")
 
 /// On an agent's request: its player wants a later part, and has not said of which version.
 pub const RESUMING_HEADER: HeaderName = HeaderName::from_static("hearth-resuming");
+
+/// On a request to another cache: the asker checks each viewer's credentials, as release 0.1 did not.
+pub const CHECKS_HEADER: HeaderName = HeaderName::from_static("hearth-checks");
+
+/// On a request to another cache: the origin must get it as it is.
+pub const VERBATIM_HEADER: HeaderName = HeaderName::from_static("hearth-verbatim");
 
 /// On a request that a daemon makes for itself, and no player waits for as it is.
 pub const OWN_HEADER: HeaderName = HeaderName::from_static("hearth-own");
@@ -67,6 +74,12 @@ pub struct Reply {
 }
 
 impl Reply {
+    /// Whether it is a redirect that Hearth may follow for the player, which keeps the cookies.
+    pub fn is_plain_redirect(&self) -> bool {
+        let reusable = Stated::of(&self.headers, None).is_ok_and(|stated| !stated.control.no_cache);
+        matches!(self.status.as_u16(), 301..=303 | 307 | 308) && reusable
+    }
+
     /// Where its bytes come from.
     pub fn tier(&self) -> Tier {
         match &self.from {

@@ -1,30 +1,31 @@
-//! Requests to origins: failover between hosts, bounded retries, and redirects within the origin.
+//! Requests to origins: failover between hosts, bounded retries, and redirects to the same object.
 
 pub(crate) mod message;
 pub mod node;
 
 use std::error::Error;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use http::header::{AUTHORIZATION, COOKIE, LOCATION, RETRY_AFTER};
+use hearth_http::rules::credentials::remove_credentials;
+use hearth_http::rules::headers::{keep_end_to_end, set, text};
+use hearth_http::{Failure, body};
+use http::header::{ACCEPT_RANGES, LOCATION, RETRY_AFTER};
 use http::{Method, Request, StatusCode};
 use http_body_util::BodyExt;
+use message::{Answerer, Outbound, Reply};
 use url::Url;
 
 use crate::origins::Target;
-use hearth_http::rules::freshness::Directives;
-use hearth_http::rules::headers::{keep_end_to_end, set, text};
-use hearth_http::{Failure, body};
-use message::{Answerer, Outbound, Reply};
 
 const MAX_REDIRECTS: usize = 5;
 
-/// The pauses before a failing origin is tried again. A player's buffer has to outlast their sum.
+/// The pauses before an origin is tried again. A player's buffer has to outlast their sum.
 const RETRY_PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
 
-/// An origin that asks for a longer pause than this is not tried again.
+/// A busy origin that wants a longer pause than this is not asked again.
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(1);
 
 /// What has been asked of the origins.
@@ -66,29 +67,46 @@ pub struct OriginClient {
     pub traffic: Arc<OriginTraffic>,
 }
 
-fn is_trouble(outcome: &Result<Reply, Failure>) -> bool {
-    match outcome {
-        Ok(reply) => matches!(reply.status.as_u16(), 429 | 500 | 502..=504),
-        Err(failure) => !matches!(failure, Failure::BadReply(_)),
-    }
+/// Whether the origin could not answer, so that a mirror, a stale copy or a transcoder may.
+pub fn is_failure_status(status: StatusCode) -> bool {
+    matches!(status.as_u16(), 429 | 500 | 502..=504)
+}
+
+/// The pause that a busy origin asks for, if it is short enough to sit out.
+fn short_retry_after(reply: &Reply) -> Option<Duration> {
+    matches!(reply.status.as_u16(), 429 | 503).then_some(())?;
+    let seconds = text(&reply.headers, RETRY_AFTER).map_or(Some(0), |text| text.parse().ok())?;
+    Some(Duration::from_secs(seconds)).filter(|pause| *pause <= LONGEST_RETRY_AFTER)
 }
 
 impl OriginClient {
     /// Returns once the reply's headers have come.
+    ///
+    /// This is the one place that retries. A host that fails is followed by the next. Then an
+    /// unreachable origin is tried twice more, and a busy one once if a player waits.
     pub async fn fetch(&self, mut request: Outbound) -> Result<Reply, Failure> {
+        let is_own = request.is_own();
         keep_end_to_end(&mut request.headers);
         let repeatable =
             matches!(request.method, Method::GET | Method::HEAD) && request.body.is_none();
         let urls: Vec<Url> = request.target.urls().collect();
         let origin = request.target.origin.clone();
-        let first = origin.connections.preferred.load(Relaxed);
+        let key = blake3::hash(request.target.key.as_bytes());
+        let redirected = origin.connections.redirected.lock().get(&key).copied();
+        let first = redirected.unwrap_or_else(|| origin.connections.preferred.load(Relaxed));
         let mut pauses = RETRY_PAUSES.into_iter();
         for attempt in 1.. {
             let host = (first + attempt - 1) % urls.len().max(1);
             let Some(url) = urls.get(host) else { break };
-            let outcome = self.follow(&mut request, url.clone(), repeatable).await;
-            if !is_trouble(&outcome) {
-                origin.connections.preferred.store(host, Relaxed);
+            let outcome = self.follow(&mut request, (host, url.clone()), repeatable).await;
+            let failed = match &outcome {
+                Ok(reply) => is_failure_status(reply.status),
+                Err(failure) => !matches!(failure, Failure::BadReply(_)),
+            };
+            if !failed {
+                if redirected.is_none() {
+                    origin.connections.preferred.store(host, Relaxed);
+                }
                 // A host that breaks off a body is as bad as one that does not answer.
                 let next = (host + 1) % urls.len();
                 let move_on = move |failure| {
@@ -107,42 +125,23 @@ impl OriginClient {
             }
             if attempt >= urls.len() {
                 let asked = match &outcome {
-                    Ok(reply) => retry_after(reply),
-                    Err(Failure::Timeout) => Duration::MAX,
-                    Err(_) => Duration::ZERO,
+                    Ok(reply) if attempt == urls.len() && !is_own => short_retry_after(reply),
+                    Err(Failure::Unreachable(_)) => Some(Duration::ZERO),
+                    _ => None,
                 };
-                match pauses.next() {
-                    Some(pause) if asked <= LONGEST_RETRY_AFTER => {
-                        tokio::time::sleep(pause.max(asked)).await
-                    }
-                    _ => return outcome,
-                }
+                let Some((asked, pause)) = asked.zip(pauses.next()) else { return outcome };
+                drop(outcome);
+                tokio::time::sleep(pause.max(asked)).await;
             }
         }
         Err(Failure::Unreachable("it has no usable address".into()))
     }
-}
 
-/// Whether what a redirect leads to may be cached as what was asked for. A login page may not, nor
-/// count as the approval of a token.
-fn is_same_object(asked: &Target, moved: &Target, status: StatusCode) -> bool {
-    if asked.is_guarded() {
-        return asked.key == moved.key;
-    }
-    asked.file_name() == moved.file_name() || matches!(status.as_u16(), 301 | 308)
-}
-
-fn retry_after(reply: &Reply) -> Duration {
-    text(&reply.headers, RETRY_AFTER)
-        .map_or(Duration::ZERO, |text| text.parse().map_or(Duration::MAX, Duration::from_secs))
-}
-
-impl OriginClient {
-    /// Follows redirects while they stay within the origin. Others come back with an absolute `Location`.
+    /// Follows redirects while they keep the cache key. Others come back with an absolute `Location`.
     async fn follow(
         &self,
         request: &mut Outbound,
-        mut url: Url,
+        (host, mut url): (usize, Url),
         repeatable: bool,
     ) -> Result<Reply, Failure> {
         let origin = request.target.origin.clone();
@@ -155,27 +154,23 @@ impl OriginClient {
             let Some(next) = location.and_then(|location| url.join(&location).ok()) else {
                 return Ok(reply);
             };
-            let redirects = matches!(reply.status.as_u16(), 301..=303 | 307 | 308);
-            // A redirect that sets a cookie is the player's to follow, since it keeps the cookies.
-            // So is one that must not be reused, or whatever it leads to would be stored in its place.
-            let control = Directives::of(&reply.headers);
-            let personal = control.no_store
-                || control.no_cache
-                || control.private
-                || reply.headers.contains_key(http::header::SET_COOKIE);
-            let ours = repeatable && redirects && !personal;
-            moved_to = origin
-                .relative(&next)
-                .filter(|_| ours)
-                .and_then(|rest| Target::new(origin.clone(), rest).ok())
-                .filter(|moved| is_same_object(&request.target, moved, reply.status));
+            let within = origin.relative(&next).filter(|_| reply.status.is_redirection());
+            if let Some((base, rest)) = within
+                && let Ok(moved) = Target::new(origin.clone(), rest)
+            {
+                if repeatable && reply.is_plain_redirect() && moved.key == request.target.key {
+                    moved_to = Some(moved);
+                } else if base != host {
+                    let key = blake3::hash(moved.key.as_bytes());
+                    origin.connections.redirected.lock().put(key, base);
+                }
+            }
             if moved_to.is_none() {
                 set(&mut reply.headers, LOCATION, next.as_str());
                 return Ok(reply);
             }
             if next.scheme() == "http" && url.scheme() == "https" {
-                request.headers.remove(AUTHORIZATION);
-                request.headers.remove(COOKIE);
+                remove_credentials(&origin.spec, &mut request.headers);
             }
             url = next;
         }
@@ -200,6 +195,11 @@ impl OriginClient {
             return Err(Failure::BadReply("a protocol switch"));
         }
         keep_end_to_end(&mut parts.headers);
+        if parts.status == StatusCode::PARTIAL_CONTENT
+            || text(&parts.headers, ACCEPT_RANGES) == Some("bytes")
+        {
+            origin.observed.offers_ranges.set(true);
+        }
         let traffic = self.traffic.clone();
         let body = body::received(incoming, limit, move |bytes| {
             traffic.bytes.fetch_add(bytes as u64, Relaxed);

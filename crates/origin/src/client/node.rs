@@ -4,6 +4,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
+use hearth_http::Failure;
+use hearth_http::body::{self, Body};
+use hearth_http::rules::headers::{DECLINED_HEADER, set, text};
 use http::header::{CONNECTION, HOST, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
@@ -15,9 +18,6 @@ use tokio::time::timeout;
 use super::message::{Answerer, Description, Outbound, Reply};
 use crate::catalog::Catalog;
 use crate::origins::Target;
-use hearth_http::Failure;
-use hearth_http::body::{self, Body};
-use hearth_http::rules::headers::{DECLINED_HEADER, set, text};
 
 /// On a request to a node of a cluster: the keys of the manifests that lead to the object.
 const MANIFESTS_HEADER: HeaderName = HeaderName::from_static("hearth-manifests");

@@ -2,35 +2,50 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroUsize;
 use std::sync::atomic::AtomicUsize;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures::future::BoxFuture;
+use hearth_http::Failure;
+use hearth_http::body::Body;
 use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
 use hyper_util::client::legacy::Client;
 use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::client::legacy::connect::dns::Name;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
+use lru::LruCache;
+use parking_lot::Mutex;
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use tokio::sync::OnceCell;
 
 use super::Origin;
-use hearth_http::Failure;
-use hearth_http::body::Body;
 
 /// Short, so that a dead host leaves time to try its mirror.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 type Pool = Client<HttpsConnector<HttpConnector<Resolver>>, Body>;
 
-#[derive(Debug, Default)]
+/// Redirects to another of the hosts that wait for their player to follow them.
+const REMEMBERED_REDIRECTS: NonZeroUsize = NonZeroUsize::new(1024).unwrap();
+
+#[derive(Debug)]
 pub(crate) struct Connections {
     /// Made on first use: a router that reaches its ISP node never needs certificates in memory.
     pool: OnceCell<Pool>,
     /// The base URL that answered last.
     pub preferred: AtomicUsize,
+    /// The base URL that a redirect named for a key. On Hearth all of them have the same address.
+    pub redirected: Mutex<LruCache<blake3::Hash, usize>>,
+}
+
+impl Default for Connections {
+    fn default() -> Self {
+        let redirected = Mutex::new(LruCache::sparse(REMEMBERED_REDIRECTS));
+        Self { pool: OnceCell::new(), preferred: 0.into(), redirected }
+    }
 }
 
 impl Origin {

@@ -1,6 +1,7 @@
 //! The configured origins: the only places from which Hearth fetches.
 
 mod connect;
+mod observed;
 mod speed;
 mod target;
 
@@ -17,6 +18,8 @@ use url::Url;
 pub struct Origin {
     /// The operator's rules for it.
     pub spec: OriginSpec,
+    /// What its replies have shown.
+    pub observed: observed::Observed,
     /// Its base URLs, each ending in a slash. There is at least one.
     bases: Vec<Url>,
     pub(crate) connections: connect::Connections,
@@ -68,9 +71,15 @@ impl Origins {
             origins.iter().find(|origin| origin.spec == *spec).cloned().or_else(|| {
                 let bases: Vec<Url> =
                     spec.urls.iter().filter_map(|url| parse_base(url).ok()).collect();
-                let (connections, speedometer) = Default::default();
+                let (observed, connections, speedometer) = Default::default();
                 (!bases.is_empty()).then(|| {
-                    Arc::new(Origin { spec: spec.clone(), bases, connections, speedometer })
+                    Arc::new(Origin {
+                        spec: spec.clone(),
+                        observed,
+                        bases,
+                        connections,
+                        speedometer,
+                    })
                 })
             })
         };
@@ -109,7 +118,7 @@ impl Origins {
     /// What an address at an origin stands for, if it is at a configured one.
     pub fn target_of(&self, url: &Url) -> Option<Target> {
         let origins = self.0.read();
-        let within = origins.iter().filter_map(|origin| Some((origin, origin.relative(url)?)));
+        let within = origins.iter().filter_map(|origin| Some((origin, origin.relative(url)?.1)));
         let (origin, rest) = within.min_by_key(|(_, rest)| rest.len())?;
         Target::new(origin.clone(), rest).ok()
     }
@@ -143,10 +152,10 @@ impl Origin {
         self.spec.hosts.iter().any(|name| name.eq_ignore_ascii_case(host.trim_end_matches('.')))
     }
 
-    /// The path and query of `url` below one of the bases.
-    pub(crate) fn relative<'a>(&self, url: &'a Url) -> Option<&'a str> {
-        self.bases
-            .iter()
-            .find_map(|base| url[..url::Position::AfterQuery].strip_prefix(base.as_str()))
+    /// The number of the base that `url` is below, and its path and query there.
+    pub(crate) fn relative<'a>(&self, url: &'a Url) -> Option<(usize, &'a str)> {
+        let mut bases = self.bases.iter().enumerate();
+        let url = &url[..url::Position::AfterQuery];
+        bases.find_map(|(at, base)| Some((at, url.strip_prefix(base.as_str())?)))
     }
 }

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hearth_http::body::Body;
+use hearth_http::rules::headers::{set, text};
 use hearth_policy::SLICE_BYTES;
 use hearth_policy::pacing::{Gauge, Speed};
 use hearth_policy::units::Rate;
@@ -11,8 +13,6 @@ use http_body_util::BodyExt;
 use parking_lot::Mutex;
 
 use super::Origin;
-use hearth_http::body::Body;
-use hearth_http::rules::headers::{set, text};
 
 /// On the ISP's replies to agents: the origin's latency in milliseconds and its rate in bit/s.
 const SPEED_HEADER: HeaderName = HeaderName::from_static("hearth-origin-speed");

@@ -4,7 +4,9 @@ use std::borrow::Cow;
 use std::fmt::Write;
 use std::sync::Arc;
 
+use hearth_http::rules::credentials::Credentials;
 use hearth_media::is_plain;
+use http::HeaderMap;
 use percent_encoding::percent_decode_str;
 use url::Url;
 
@@ -95,7 +97,8 @@ impl Target {
         &path[..path.rfind('/').map_or(0, |slash| slash + 1)]
     }
 
-    pub(crate) fn file_name(&self) -> &str {
+    /// The last part of the key, less its query.
+    pub fn file_name(&self) -> &str {
         &self.path()[self.folder().len()..]
     }
 
@@ -119,38 +122,29 @@ impl Target {
         self.key.split('?').next().unwrap_or_default()
     }
 
-    /// Whether the origin must approve each viewer. A missing token needs approving too.
-    pub fn is_guarded(&self) -> bool {
-        !self.origin.spec.token_params.is_empty() || self.origin.spec.token_segment.is_some()
+    /// The last part of the key, with its query.
+    pub fn name(&self) -> &str {
+        &self.key[self.folder().len()..]
     }
 
-    pub fn has_token(&self) -> bool {
+    /// The credentials of a request for it with these headers.
+    pub fn credentials(&self, request: &HeaderMap) -> Credentials {
+        Credentials::of(&self.origin.spec, &self.token, request)
+    }
+
+    /// Whether it is a low-latency player's reload, which the origin holds until there is news.
+    pub fn is_blocking_reload(&self) -> bool {
+        self.name().contains("_HLS_")
+    }
+
+    fn has_token(&self) -> bool {
         !self.token.is_empty()
-    }
-
-    /// Whether `text` quotes the viewer's token, as it stands in a URL.
-    pub fn token_is_in(&self, text: &[u8]) -> bool {
-        let text = String::from_utf8_lossy(text);
-        let mut parts = self.token.split('&');
-        let segment = parts.next().filter(|segment| !segment.is_empty());
-        segment.is_some_and(|segment| text.contains(&format!("/{segment}/")))
-            || parts.any(|pair| pair.contains('=') && text.contains(pair))
     }
 
     /// Whether any part of its token is one that `viewer` has not shown.
     pub fn has_token_beyond(&self, viewer: &Self) -> bool {
         let is_shown = |part: &str| viewer.token.split('&').any(|shown| shown == part);
         self.token.split('&').any(|part| !part.is_empty() && !is_shown(part))
-    }
-
-    /// Names what one verdict on this viewer's token covers.
-    pub fn verdict_key(&self) -> blake3::Hash {
-        let scope = if self.origin.spec.token_covers_folder { self.folder() } else { &self.key };
-        blake3::Hasher::new()
-            .update(scope.as_bytes())
-            .update(b"\n")
-            .update(self.token.as_bytes())
-            .finalize()
     }
 
     /// Whether the operator has ruled it out of the cache.
@@ -160,6 +154,7 @@ impl Target {
         self.origin.spec.private_paths.iter().any(|part| path().contains(part.as_str()))
     }
 
+    /// Whether a player would spell both alike.
     pub fn is_at_same_address(&self, other: &Self) -> bool {
         self.key == other.key && self.token == other.token
     }

@@ -5,19 +5,19 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use hearth_policy::SLICE_BYTES;
-use hearth_store::{Head, Record, SliceId};
-use http::header::{CONTENT_LENGTH, ETAG, IF_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE};
-use http::{Method, StatusCode};
-
-use super::Object;
-use crate::{Cache, Opened, Reader, Request, slice_of};
 use hearth_http::rules::freshness::{age_ms, version_of};
 use hearth_http::rules::headers::{from_pairs, set};
 use hearth_http::rules::range::Ranges;
 use hearth_http::{Failure, body};
 use hearth_origin::catalog::Place;
 use hearth_origin::{Answerer, Description, Outbound, Reply};
+use hearth_policy::SLICE_BYTES;
+use hearth_store::{Head, Record, SliceId};
+use http::header::{CONTENT_LENGTH, ETAG, IF_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE};
+use http::{Method, StatusCode};
+
+use crate::open::Usability;
+use crate::{Cache, Lease, Object, Opened, Reader, Request, slice_of};
 
 /// Headers that speak of the origin's bytes, and so not of others.
 const ABOUT_THE_BYTES: [&str; 7] = [
@@ -81,8 +81,11 @@ impl Cache {
             [IF_MATCH, IF_RANGE, IF_UNMODIFIED_SINCE].map(|it| headers.contains_key(it));
         let request = Request::new(target.clone(), headers.clone(), Some(place.clone()));
         let plain = method == Method::GET && body.is_none() && !particular.contains(&true);
-        (plain && at_edge(bytes.start) && at_edge(bytes.end) && !self.must_bypass(&request))
-            .then_some((request, bytes.start))
+        (plain
+            && at_edge(bytes.start)
+            && at_edge(bytes.end)
+            && self.reason_to_bypass(&request).is_none())
+        .then_some((request, bytes.start))
     }
 
     /// The version at hand of the object at `key`, fresh or not.
@@ -97,7 +100,8 @@ impl Cache {
 
     /// Reads an object of up to `most` bytes; `None` if it is larger or cannot be cached.
     ///
-    /// No token is checked for what is held fresh. Without `may_fetch` nothing else is read.
+    /// A token in the URL opens one object, and so is not checked for what is held fresh.
+    /// Without `may_fetch` nothing else is read.
     pub async fn read_whole(
         self: &Arc<Self>,
         request: Request,
@@ -105,19 +109,23 @@ impl Cache {
         may_fetch: bool,
     ) -> Result<Option<(Arc<Object>, Bytes)>, Failure> {
         let request = Arc::new(request);
-        let object = match self.fresh(&request).await {
-            Some(object) if may_fetch || object.is_whole().await => object,
-            _ if !may_fetch => return Ok(None),
-            _ => match self.open(&request, Some(0..u64::MAX)).await? {
-                Opened::Object { object, .. } => object,
+        let fresh = self.version_for(&request).await.filter(|object| {
+            let signed_for_another = request.target.origin.spec.has_url_tokens();
+            self.usability(&request, object) == Usability::Fresh
+                && (signed_for_another || self.permission(&request, object).is_granted())
+        });
+        let lease = match fresh {
+            Some(object) if may_fetch || object.is_whole().await => Lease::new(object, &(0..most)),
+            _ => match self.open(&request, may_fetch.then_some(0..u64::MAX)).await? {
+                Opened::Cached(it) if may_fetch || it.lease.object.is_whole().await => it.lease,
                 _ => return Ok(None),
             },
         };
+        let object = lease.object.clone();
         if object.record().head.length > Some(most) {
             return Ok(None);
         }
-        let mut reader =
-            Reader::new(object.clone(), request.clone(), 0..most + 1, 1, None).uncounted();
+        let mut reader = Reader::new(lease, request.clone(), 0..most + 1, 1, None).uncounted();
         let bytes = reader.read_to_end().await?;
         if object.record().head.manifest {
             self.read_manifest(&request.target, bytes.clone()).await;
@@ -133,7 +141,7 @@ impl Cache {
         bytes: Range<u64>,
     ) -> Result<(Reply, Option<Record>), Failure> {
         let fetched = self.fetch(request.outbound(method, bytes)).await?;
-        let record = self.storable(request, &fetched);
+        let record = fetched.extent.and_then(|_| self.record_for(request, &fetched).ok());
         Ok((fetched.reply, record))
     }
 
@@ -144,7 +152,9 @@ impl Cache {
         set(&mut reply.headers, ETAG, tag);
         reply.headers.insert(CONTENT_LENGTH, bytes.len().into());
         if let Answerer::Isp(Some(description)) = &mut reply.from {
-            description.head.version = version_of(&reply.headers).unwrap_or_default();
+            let head = &mut description.head;
+            head.version = version_of(&reply.headers).unwrap_or_default();
+            (head.length, head.fingerprint) = (Some(bytes.len() as u64), None);
         }
         Reply { status: StatusCode::OK, body: body::full(bytes), ..reply }
     }

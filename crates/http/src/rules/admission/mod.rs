@@ -1,0 +1,218 @@
+//! The one decision on a reply from an origin: whether it may be stored, for whom and for how long.
+
+use hearth_policy::head::Head;
+use hearth_policy::origin::OriginSpec;
+use http::header::{AUTHORIZATION, CONTENT_TYPE, ETAG, LOCATION};
+use http::{HeaderMap, StatusCode};
+
+use super::Reason;
+use super::access::fingerprint;
+use super::content::{Content, contains, has_query, is_broadcast_format, is_segment_extension};
+use super::credentials::Credentials;
+use super::freshness::{Defaults, Freshness, Stated, version_of};
+use super::headers::text;
+
+/// An AES-128 key. Nothing of this size is stored, in case its playlist has been forgotten.
+pub const KEY_BYTES: u64 = 16;
+
+/// A file comes as fast as the line allows. What keeps its reader waiting for longer may be live.
+const FILE_WITHIN_MS: u64 = 1000;
+
+/// Shorter values of request headers turn up in a body by chance.
+const SHORTEST_ECHO: usize = 8;
+
+/// What the manifests say of an object.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Listing {
+    /// Nothing.
+    Unlisted,
+    /// It lies beside a live manifest, and may be just off either end of it.
+    BesideLive,
+    /// A live manifest lists it.
+    Live,
+    /// Another manifest does.
+    OnDemand,
+}
+
+/// A request for an object, and the origin's reply.
+#[derive(Debug, Clone, Copy)]
+pub struct Candidate<'a> {
+    pub origin: &'a OriginSpec,
+    /// The last part of the cache key, with its query.
+    pub name: &'a str,
+    /// The name's extension, in lower case.
+    pub extension: &'a str,
+    pub listing: Listing,
+    pub request: &'a HeaderMap,
+    pub credentials: Credentials,
+    pub status: StatusCode,
+    /// For a 304, merged into the stored ones.
+    pub reply: &'a HeaderMap,
+    pub content: Content,
+    /// The start of the body, or all of a manifest.
+    pub body: &'a [u8],
+    /// The object's length, if it is known by now.
+    pub length: Option<u64>,
+    /// Whether the origin stated it, or the body its own duration.
+    pub states_length: bool,
+    /// The stored version that a 304 confirms.
+    pub renews: Option<&'a Head>,
+    /// The time, if it can be compared with the origin's.
+    pub now_ms: Option<i64>,
+}
+
+/// The terms on which a reply is stored.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Admission {
+    pub freshness: Freshness,
+    pub stale_while_revalidate_ms: u64,
+    /// Whether a viewer with no credentials needs a check too.
+    pub credentialed: bool,
+    /// What a check compares, where there is no `ETag`.
+    pub fingerprint: Option<u64>,
+    /// If it may be live video: how soon it has to end to be kept as a file.
+    pub file_within_ms: Option<u64>,
+}
+
+/// Decides.
+pub fn admit(candidate: &Candidate) -> Result<Admission, Reason> {
+    let Candidate { origin, reply, content, renews, .. } = *candidate;
+    let stated = Stated::of(reply, candidate.now_ms)?;
+    let credentialed = !candidate.credentials.is_anonymous();
+    let (lifetime_ms, fingerprint) = match (renews, candidate.status.as_u16()) {
+        (Some(head), _) => (head.lifetime_ms, head.fingerprint),
+        (None, 200 | 206) => {
+            candidate.check_body(&stated)?;
+            let untagged = candidate.length.filter(|_| !reply.contains_key(ETAG));
+            let fingerprint = untagged.and_then(|length| fingerprint(candidate.body, length));
+            (candidate.default_lifetime_ms(), fingerprint)
+        }
+        (None, _) => (candidate.check_status(&stated).map(|()| 0)?, None),
+    };
+    let freshness =
+        stated.freshness(Defaults { lifetime_ms, stale_if_error_ms: origin.stale_if_error_ms });
+    let mut terms = Admission {
+        freshness,
+        stale_while_revalidate_ms: stated.stale_while_revalidate_ms(),
+        credentialed,
+        fingerprint,
+        file_within_ms: candidate.file_within_ms(&stated)?,
+    };
+    if candidate.needs_validation_for_each(&stated) {
+        terms.freshness = Freshness { lifetime_ms: 0, stale_if_error_ms: 0, ..freshness };
+        terms.stale_while_revalidate_ms = 0;
+    }
+    let has_validator = version_of(reply).is_some();
+    if credentialed && !has_validator && fingerprint.is_none() {
+        return Err(Reason::Unverifiable);
+    }
+    let Freshness { lifetime_ms, stale_if_error_ms, .. } = terms.freshness;
+    let usable_ms = lifetime_ms.max(stale_if_error_ms).max(terms.stale_while_revalidate_ms);
+    // A live manifest is worth having for those who wait for this very reply.
+    if usable_ms == 0 && !has_validator && content != (Content::Manifest { live: true }) {
+        return Err(Reason::NoLifetime);
+    }
+    Ok(terms)
+}
+
+impl Candidate<'_> {
+    fn check_body(&self, stated: &Stated) -> Result<(), Reason> {
+        if self.length == Some(KEY_BYTES) {
+            Err(Reason::Key)
+        } else if self.content.is_textual() && self.may_be_personal(stated) {
+            Err(Reason::PersonalBody)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether a text may hold something of this viewer's.
+    fn may_be_personal(&self, stated: &Stated) -> bool {
+        let Self { origin, body, .. } = *self;
+        let is_manifest = matches!(self.content, Content::Manifest { .. });
+        let names_a_token = |name: &String| contains(body, format!("{name}=").as_bytes());
+        // Only a manifest is read whole, and only a token in a query can be recognised there.
+        let hands_out_token = origin.token_segment.is_some()
+            || origin.has_url_tokens() && !is_manifest
+            || origin.token_params.iter().any(names_a_token);
+        let hands_out_session = is_manifest
+            && stated.lifetime_ms.is_none()
+            && !self.name.contains('?')
+            && has_query(body);
+        let echoes_a_header = self.request.iter().any(|(name, value)| {
+            !name.as_str().starts_with("accept")
+                && value.len() >= SHORTEST_ECHO
+                && contains(body, value.as_bytes())
+        });
+        !self.credentials.is_anonymous() || hands_out_token || hands_out_session || echoes_a_header
+    }
+
+    /// RFC 9111, section 3.5. The operator can waive it by naming the header as a token.
+    fn needs_validation_for_each(&self, Stated { control, .. }: &Stated) -> bool {
+        let is_token = |name: &String| name.eq_ignore_ascii_case(AUTHORIZATION.as_str());
+        let allowed =
+            control.public || control.must_revalidate || control.shared_max_age_ms.is_some();
+        self.request.contains_key(AUTHORIZATION)
+            && !allowed
+            && !self.origin.token_headers.iter().any(is_token)
+    }
+
+    /// Live video ends only because its connection does, and must not be replayed.
+    fn file_within_ms(&self, stated: &Stated) -> Result<Option<u64>, Reason> {
+        let may_be_live = self.content == Content::Media
+            && self.status.is_success()
+            && stated.lifetime_ms.is_none()
+            && !self.states_length
+            && !matches!(self.listing, Listing::Live | Listing::OnDemand)
+            && !is_segment_extension(self.extension)
+            && text(self.reply, ETAG).is_none_or(|tag| tag.starts_with("W/"));
+        let content_type = text(self.reply, CONTENT_TYPE).unwrap_or_default();
+        match (may_be_live, is_broadcast_format(content_type, self.body), self.length) {
+            (false, ..) | (true, false, Some(_)) => Ok(None),
+            (true, false, None) => Ok(Some(FILE_WITHIN_MS)),
+            (true, true, None) => Ok(Some(0)),
+            (true, true, Some(_)) => Err(Reason::Stream),
+        }
+    }
+
+    /// Redirects and missing objects are kept only on the origin's word, and for nobody in particular.
+    fn check_status(&self, stated: &Stated) -> Result<(), Reason> {
+        let missing = matches!(self.status.as_u16(), 404 | 410);
+        let moved = matches!(self.status.as_u16(), 301 | 302 | 307 | 308);
+        if !(missing || moved && self.reply.contains_key(LOCATION)) {
+            Err(Reason::Status)
+        } else if stated.lifetime_ms.is_none_or(|lifetime_ms| lifetime_ms == 0) {
+            Err(Reason::NoLifetime)
+        } else if !self.credentials.is_anonymous() || self.origin.has_url_tokens() {
+            Err(Reason::Unverifiable)
+        } else if missing && self.may_be_early() {
+            Err(Reason::Early)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Live segments are numbered, and this cache may not have seen their manifest.
+    fn may_be_early(&self) -> bool {
+        let stem = self.name.replace(self.extension, "");
+        let named_as = Content::of(self.extension, None, "", &[]);
+        match self.listing {
+            Listing::Live | Listing::BesideLive => true,
+            Listing::OnDemand => false,
+            Listing::Unlisted => named_as != Content::Text && stem.contains(char::is_numeric),
+        }
+    }
+
+    fn default_lifetime_ms(&self) -> u64 {
+        match (self.content, self.listing) {
+            (Content::Manifest { live: false }, _) => self.origin.manifest_ttl_ms,
+            (Content::Manifest { .. }, _) => self.origin.live_manifest_ttl_ms,
+            (Content::Binary | Content::Text, _) => 0,
+            (_, Listing::Live | Listing::BesideLive) => self.origin.live_segment_ttl_ms,
+            (_, Listing::Unlisted | Listing::OnDemand) => self.origin.segment_ttl_ms,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;
