@@ -52,9 +52,10 @@ impl Site {
 
     /// The nodes in their order for a title, and how many of the first hold it.
     pub fn holders(&self, shard: u64) -> (Vec<&Member>, usize) {
-        let seat = |member: &&Member| (name_of(member.peer), member.cache_bytes.max(1) as f64);
+        let name_and_weight =
+            |member: &&Member| (name_of(member.peer), member.cache_bytes.max(1) as f64);
         let copies = self.hot.iter().find(|(hot, _)| *hot == shard).map_or(1, |hot| hot.1.max(1));
-        (ranked(&self.members, shard, seat), copies.min(self.members.len()))
+        (ranked(&self.members, shard, name_and_weight), copies.min(self.members.len()))
     }
 
     /// The order in which `asker` tries the nodes for a title. Askers spread over a hot one's holders.

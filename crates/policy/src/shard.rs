@@ -90,15 +90,15 @@ pub fn of_neighbourhood(address: IpAddr) -> u64 {
     }
 }
 
-/// `candidates` in their order for `key`. `seat` gives each one's hashed name and its weight, in
-/// proportion to which it comes first. Adding or removing one leaves the others' order alone.
+/// `candidates` in their order for `key`. Each comes first in proportion to its weight, and is known by
+/// its hashed name. Adding or removing one leaves the others' order alone.
 pub fn ranked<T>(
     candidates: impl IntoIterator<Item = T>,
     key: u64,
-    seat: impl Fn(&T) -> (u64, f64),
+    name_and_weight: impl Fn(&T) -> (u64, f64),
 ) -> Vec<T> {
     let wait = |candidate: T| {
-        let (name, weight) = seat(&candidate);
+        let (name, weight) = name_and_weight(&candidate);
         let uniform = ((mix(key ^ name) >> 12) as f64 + 0.5) / (1u64 << 52) as f64;
         (-uniform.ln() / weight.max(0.0), candidate)
     };
@@ -117,8 +117,10 @@ mod tests {
     use super::*;
 
     fn owners(weights: &[f64]) -> Vec<usize> {
-        let seat = |node: &usize| (stable_hash(&node.to_le_bytes()), weights[*node]);
-        let owner = |title| ranked(0..weights.len(), of_title(&format!("o/{title}.mp4")), seat)[0];
+        let name_and_weight = |node: &usize| (stable_hash(&node.to_le_bytes()), weights[*node]);
+        let owner = |title| {
+            ranked(0..weights.len(), of_title(&format!("o/{title}.mp4")), name_and_weight)[0]
+        };
         (0..10_000).map(owner).collect()
     }
 

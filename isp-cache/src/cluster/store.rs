@@ -74,10 +74,10 @@ async fn open(url: &url::Url, ca_pem: &Option<Vec<u8>>) -> Result<MultiplexedCon
         }
         _ => Client::open(url.as_str())?,
     };
-    let patience = AsyncConnectionConfig::new()
+    let timeouts = AsyncConnectionConfig::new()
         .set_connection_timeout(Some(REDIS_TIMEOUT))
         .set_response_timeout(Some(REDIS_TIMEOUT));
-    Ok(client.get_multiplexed_async_connection_with_config(&patience).await?)
+    Ok(client.get_multiplexed_async_connection_with_config(&timeouts).await?)
 }
 
 /// `url` with its host, which names a master, replaced by where `sentinel` says that master is.

@@ -96,10 +96,10 @@ impl View {
 
     /// The parents in the order in which they are tried for an object. With no `weights` the nearest is first.
     pub fn parents_for(&self, key: &str, weights: &BTreeMap<String, f64>) -> Vec<&(String, Site)> {
-        let seat = |(name, _): &&(String, Site)| {
+        let name_and_weight = |(name, _): &&(String, Site)| {
             (stable_hash(name.as_bytes()), weights.get(name).copied().unwrap_or(0.0))
         };
-        ranked(&self.parents, stable_hash(key.as_bytes()), seat)
+        ranked(&self.parents, stable_hash(key.as_bytes()), name_and_weight)
     }
 }
 

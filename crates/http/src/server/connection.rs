@@ -99,7 +99,7 @@ pub(super) async fn serve<F>(
     }
 }
 
-/// Writes `message`, and closes such that they arrive.
+/// Writes `message`, and closes in a way that lets it arrive.
 pub(super) async fn close_with(mut stream: impl AsyncRead + AsyncWrite + Unpin, message: &[u8]) {
     let parting = async {
         stream.write_all(message).await?;
