@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use bytes::Bytes;
@@ -91,13 +91,19 @@ impl Client {
 
     /// Sends any request and reads the whole reply.
     pub async fn send(&self, request: Request<Bytes>) -> Result<Reply> {
-        let what = format!("{} {}", request.method(), request.uri());
+        Ok(self.send_timed(request).await?.0)
+    }
+
+    /// The same, with the time until the reply began.
+    pub(crate) async fn send_timed(&self, request: Request<Bytes>) -> Result<(Reply, Duration)> {
+        let (what, asked) = (format!("{} {}", request.method(), request.uri()), Instant::now());
         let exchange = async {
             let (response, connection) = self.begin(request).await?;
+            let first_byte = asked.elapsed();
             let (head, body) = response.into_parts();
             let body = body.collect().await?.to_bytes();
             *self.idle.lock().unwrap_or_else(PoisonError::into_inner) = Some(connection);
-            anyhow::Ok(Reply { status: head.status, headers: head.headers, body })
+            anyhow::Ok((Reply { status: head.status, headers: head.headers, body }, first_byte))
         };
         let reply = tokio::time::timeout(TIMEOUT, exchange).await;
         reply.context("no reply in time").and_then(|reply| reply).context(what)

@@ -15,17 +15,22 @@
 
 mod client;
 mod daemon;
+mod line;
 mod namespace;
+mod network;
 mod origin;
 mod ports;
 mod process;
 mod redis;
+mod tunnel;
 
 use std::net::{IpAddr, Ipv4Addr};
 
 pub use client::{Client, Reply};
 pub use daemon::{Daemon, Status};
+pub use line::{Line, Profile};
 pub use namespace::Namespace;
+pub use network::{Host, Network};
 pub use origin::{Origin, Resource, Served};
 pub use ports::free_port;
 pub use process::{Launcher, Process, interrupted};

@@ -71,6 +71,12 @@ impl Content {
         Some(Resource::file(path, self.segment(title, bitrate, position)))
     }
 
+    /// When a live segment was first listed. Those of the first window were so before the run.
+    pub fn published_at(&self, position: u64) -> Instant {
+        let segments = |count: u64| self.catalogue.segment.0 * count as u32;
+        self.on_air + segments(position + 1) - segments(LIVE_WINDOW)
+    }
+
     fn published(&self) -> u64 {
         if self.catalogue.live {
             LIVE_WINDOW + self.on_air.elapsed().div_duration_f64(self.catalogue.segment.0) as u64

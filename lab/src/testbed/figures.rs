@@ -1,6 +1,7 @@
 //! What a run comes to.
 
 use hearth_policy::Theta;
+use hearth_policy::units::Rate;
 use serde::Serialize;
 
 use super::household::{HouseholdFigures, Trace};
@@ -44,6 +45,10 @@ pub struct Figures {
     pub stalled_viewers: usize,
     pub gave_up: usize,
     pub startup_ms: Spread,
+    pub first_byte_ms: Spread,
+    pub segment_ms: Spread,
+    pub segments_to_top: usize,
+    pub behind_live_seconds: Option<f64>,
     pub mean_bitrate: f64,
     pub received: u64,
     pub wrong_segments: u64,
@@ -59,6 +64,7 @@ impl Figures {
     /// Those that follow from the viewers' records and the agents' counters.
     pub fn new(viewers: &[Viewed], agents: Counters, seconds: f64) -> Self {
         let seen = || viewers.iter().map(|viewer| &viewer.experience);
+        let segments = || viewers.iter().flat_map(|viewer| &viewer.segments);
         let played: f64 = seen().map(|seen| seen.played_seconds).sum();
         let unplayed = agents.read_ahead.saturating_sub(agents.read_ahead_played);
         Self {
@@ -74,6 +80,12 @@ impl Figures {
             stalled_viewers: seen().filter(|seen| seen.stalls > 0).count(),
             gave_up: seen().filter(|seen| seen.gave_up).count(),
             startup_ms: Spread::of(seen().map(|seen| seen.startup_ms).collect()),
+            first_byte_ms: Spread::of(segments().map(|it| it.first_byte_ms).collect()),
+            segment_ms: Spread::of(segments().map(|it| it.whole_ms).collect()),
+            behind_live_seconds: viewers
+                .iter()
+                .filter_map(|it| it.behind_live_seconds)
+                .reduce(f64::max),
             mean_bitrate: seen().map(|seen| seen.mean_bitrate * seen.played_seconds).sum::<f64>()
                 / played.max(1e-9),
             received: viewers.iter().map(|viewer| viewer.received_bytes).sum(),
@@ -84,4 +96,12 @@ impl Figures {
             ..Self::default()
         }
     }
+}
+
+/// The most segments that any viewer fetched before its first of `rung`.
+pub fn segments_until(viewers: &[Viewed], rung: Rate) -> usize {
+    let before = |viewer: &Viewed| {
+        viewer.segments.iter().take_while(|it| it.bitrate != rung.bits_per_second()).count()
+    };
+    viewers.iter().map(before).max().unwrap_or(0)
 }

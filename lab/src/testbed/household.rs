@@ -11,9 +11,9 @@ use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpSocket, UdpSocket};
 use tokio::time::{Instant, interval, sleep_until, timeout_at};
 
-use super::network::Host;
 use super::scenario::Household;
 use super::stats::{Spread, mean};
+use crate::rig::Host;
 
 const PROBE_INTERVAL: Duration = Duration::from_millis(50);
 /// Probes go on for this long before the viewers come, to find the idle round trip.

@@ -7,7 +7,7 @@ use anyhow::Result;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep_until};
 
-use super::figures::{Figures, Moment, Outcome};
+use super::figures::{Figures, Moment, Outcome, segments_until};
 use super::household::{self, Series, Trace};
 use super::scenario::Action;
 use super::script::Script;
@@ -67,6 +67,7 @@ pub async fn measure(site: &mut Site, run: &Run) -> Result<Outcome> {
         (busy - busy_before) / (all - all_before)
     };
     let figures = Figures {
+        segments_to_top: segments_until(&viewed, run.scenario.catalogue.top_rung()),
         isp_sent: site.isp.tally.uploaded,
         origin_sent: site.origin.total().bytes - origin_before,
         cpu: cpu_ticks().zip(cpu_before).map(busy),
@@ -100,7 +101,7 @@ fn send_viewers(site: &Site, run: &Run, began: Instant) -> JoinSet<Viewed> {
         let viewer = Viewer {
             content: Arc::clone(&site.content),
             client: agent.daemon.client(),
-            base: agent.base(),
+            base: if run.scenario.player.direct { site.isp.base() } else { agent.base() },
             record,
         };
         let settings = run.scenario.player.clone();

@@ -4,7 +4,6 @@ mod content;
 mod figures;
 mod household;
 mod measure;
-mod network;
 mod player;
 mod results;
 mod scenario;
@@ -18,8 +17,10 @@ mod viewer;
 
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use hearth_policy::units::Rate;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use self::figures::Outcome;
@@ -29,7 +30,7 @@ use self::site::Site;
 use self::study::{SHIPPED, Study};
 use crate::command::{Common, INTERRUPTED, print};
 use crate::nodes;
-use crate::rig::interrupted;
+use crate::rig::{Network, interrupted};
 use crate::table::Table;
 
 /// The arguments of `hearth testbed`.
@@ -88,7 +89,7 @@ async fn conduct(study: &Study, args: &Args) -> Result<ExitCode> {
     if args.check {
         return outline(study, args.common.json);
     }
-    let mode = network::choose(study.base.network)?;
+    let mode = choose_network(study)?;
     ensure!(
         mode == Mode::Namespaces || study.runs.iter().all(|run| run.scenario.household.is_none()),
         "`household` measures a shaped link, and loopback has none; run as root, with `network` left at \"auto\""
@@ -113,6 +114,32 @@ async fn conduct(study: &Study, args: &Args) -> Result<ExitCode> {
     let wrong: u64 = outcomes.iter().map(|outcome| outcome.figures.wrong_segments).sum();
     ensure!(wrong == 0, "viewers received {wrong} segments that differ from the origin's");
     ending
+}
+
+/// Settles `auto` by building a network of one home.
+fn choose_network(study: &Study) -> Result<Mode> {
+    let groups = study.runs.iter().flat_map(|run| run.scenario.homes.values());
+    let line = groups.map(scenario::Group::line).find(|line| !line.is_ideal());
+    let trial = || {
+        let rate = Rate::from_bits_per_second(1_000_000);
+        let network = Network::new([line.unwrap_or_default()], 0)?;
+        network.shape(0, rate, Duration::from_millis(50), rate)
+    };
+    let mode = study.base.network;
+    match (mode != Mode::Loopback).then(trial) {
+        Some(Ok(())) => return Ok(Mode::Namespaces),
+        Some(Err(error)) if mode == Mode::Auto => eprintln!(
+            "Using loopback and the agents' own limits. Shaped links need root and iproute2: {error:#}"
+        ),
+        Some(Err(error)) => return Err(error.context("shaped links need Linux, root and iproute2")),
+        None => {}
+    }
+    if line.is_some() {
+        eprintln!(
+            "Loopback has no delay, jitter or loss, so the figures will be better than on the scenario's lines."
+        );
+    }
+    Ok(Mode::Loopback)
 }
 
 async fn make_runs(

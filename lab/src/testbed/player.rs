@@ -7,7 +7,7 @@ use std::time::Duration;
 use hearth_policy::units::Rate;
 use serde::Serialize;
 
-use super::scenario;
+use super::scenario::{self, Abr};
 
 // The rate adaptation follows the rule and the default constants of hls.js.
 const HALF_LIVES: [f64; 2] = [3.0, 9.0];
@@ -15,6 +15,8 @@ const SHORTEST_SAMPLE: f64 = 0.05;
 const FIRST_ESTIMATE: f64 = 500_000.0;
 const MARGIN_TO_STAY: f64 = 0.95;
 const MARGIN_TO_RISE: f64 = 0.7;
+
+const MARGIN_OF_LAST_TWO: f64 = 0.85;
 
 /// Twice the bitrate, less 5%: delivery that is paced at θ = 2x should not fail by a rounding.
 const GOOD_SPEED: f64 = 1.9;
@@ -56,6 +58,8 @@ pub struct Player {
     /// Averages of throughput that start from zero, one for each half-life.
     averages: [f64; 2],
     sampled_seconds: f64,
+    /// The throughput of the last two downloads.
+    last_two: [f64; 2],
 }
 
 impl Player {
@@ -72,6 +76,7 @@ impl Player {
             downloading: Duration::ZERO,
             averages: [0.0; 2],
             sampled_seconds: 0.0,
+            last_two: [0.0; 2],
         }
     }
 
@@ -84,6 +89,10 @@ impl Player {
     pub fn choose(&self, ladder: &[Rate], now: Duration) -> Rate {
         let buffer = self.runs_dry.saturating_sub(now).as_secs_f64();
         let fits = |rung: &&Rate| {
+            if self.settings.abr == Abr::LastTwo {
+                let slower = self.last_two[0].min(self.last_two[1]);
+                return rung.bits_per_second() as f64 <= slower * MARGIN_OF_LAST_TWO;
+            }
             let rises = self.received.last().is_none_or(|last| *rung > last);
             let usable = self.estimate() * if rises { MARGIN_TO_RISE } else { MARGIN_TO_STAY };
             let load = rung.bits_per_second() as f64 / usable;
@@ -105,6 +114,12 @@ impl Player {
             *average += (throughput - *average) * (1.0 - (-seconds / half_life).exp2());
         }
         self.sampled_seconds += seconds;
+        self.last_two = [self.last_two[1], throughput];
+    }
+
+    /// When the segment received last begins to play.
+    pub fn last_plays_at(&self) -> Duration {
+        self.runs_dry.saturating_sub(self.segment)
     }
 
     /// When the viewer leaves unless another segment arrives: content, or out of patience.

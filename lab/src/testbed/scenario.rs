@@ -1,15 +1,17 @@
 //! What a scenario file says, and what makes one impossible.
 
 use std::collections::BTreeMap;
+use std::str::FromStr;
 use std::time::Duration;
 
 use anyhow::{Result, bail, ensure};
 use hearth_policy::Theta;
-use hearth_policy::units::{Rate, Span};
+use hearth_policy::units::{BadValue, Rate, Span};
 use serde::{Deserialize, Serialize};
 use toml::Table;
 
 use crate::link_rate::LinkRate;
+use crate::rig::{Line, Profile};
 use crate::settings::nearest;
 
 /// Each home costs two processes, two namespaces and a dozen descriptors.
@@ -133,8 +135,15 @@ pub struct Group {
     pub downlink: Rate,
     /// The longest that a packet waits in the modem on its way up.
     pub queue: Span,
+    /// Stands for the next three, which override it.
+    pub line: Option<Profile>,
+    pub delay: Option<Span>,
+    pub jitter: Option<Span>,
+    pub loss: Option<Loss>,
     /// Titles in each cache at the start.
     pub warm: usize,
+    /// The rung in which they are held; the top one if left out.
+    pub warm_rung: Option<Rate>,
     pub watch: bool,
     /// Overrides the scenario's `agent`.
     pub agent: Table,
@@ -148,12 +157,49 @@ impl Default for Group {
             uplink_sd: LinkRate::times(0.0),
             downlink: Rate::from_bits_per_second(50_000_000),
             queue: Span(Duration::from_millis(100)),
+            line: None,
+            delay: None,
+            jitter: None,
+            loss: None,
             warm: 0,
+            warm_rung: None,
             watch: true,
             agent: Table::new(),
         }
     }
 }
+
+impl Group {
+    /// Each way of each home's line.
+    pub fn line(&self) -> Line {
+        let profile = self.line.map(Line::from).unwrap_or_default();
+        Line {
+            delay: self.delay.map_or(profile.delay, |delay| delay.0),
+            jitter: self.jitter.map_or(profile.jitter, |jitter| jitter.0),
+            loss: self.loss.map_or(profile.loss, |loss| loss.0),
+        }
+    }
+}
+
+/// A fraction of packets, written like `"0.05%"` or `0.0005`.
+#[derive(Clone, Copy, Debug)]
+pub struct Loss(f64);
+
+impl FromStr for Loss {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let (number, whole) = text.trim().strip_suffix('%').map_or((text, 1.0), |it| (it, 100.0));
+        let fraction = number.trim().parse().ok().map(|number: f64| number / whole);
+        let mend = "write it like \"0.05%\" or 0.0005, up to 20%";
+        fraction
+            .filter(|it| (0.0..=0.2).contains(it))
+            .map(Self)
+            .ok_or_else(|| BadValue::new(text, "a loss", mend))
+    }
+}
+
+hearth_policy::deserialize_from_text!(Loss);
 
 /// Who watches when.
 #[derive(Clone, Debug, Deserialize)]
@@ -182,11 +228,25 @@ pub struct Player {
     pub buffer: Span,
     /// The viewer gives up after waiting this long in all.
     pub patience: Span,
+    pub abr: Abr,
+    /// Whether it asks the ISP node, and not its home's router.
+    pub direct: bool,
+}
+
+/// How a player chooses its rung.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+pub enum Abr {
+    /// By two moving averages of throughput.
+    #[serde(rename = "hls.js")]
+    HlsJs,
+    /// By the slower of its last two downloads.
+    #[serde(rename = "last-two")]
+    LastTwo,
 }
 
 impl Default for Player {
     fn default() -> Self {
-        Self { buffer: seconds(8), patience: seconds(20) }
+        Self { buffer: seconds(8), patience: seconds(20), abr: Abr::HlsJs, direct: false }
     }
 }
 
@@ -308,6 +368,15 @@ impl Scenario {
             ensure!(
                 (1..=10_000).contains(&group.queue.0.as_millis()),
                 "`homes.{name}.queue` must be from 1ms to 10s"
+            );
+            let Line { delay, jitter, .. } = group.line();
+            ensure!(
+                delay.max(jitter) <= Duration::from_millis(300),
+                "`homes.{name}.delay` and `.jitter` are one way on one line, and must be 300ms at most"
+            );
+            ensure!(
+                group.warm_rung.is_none_or(|rung| self.catalogue.ladder.contains(&rung)),
+                "`homes.{name}.warm_rung` must be one of `catalogue.ladder`"
             );
             let storable = if self.catalogue.live { 0 } else { self.catalogue.titles };
             ensure!(

@@ -13,12 +13,11 @@ use hearth_policy::units::Rate;
 use tempfile::TempDir;
 
 use super::content::Content;
-use super::network::Network;
 use super::scenario::{Action, Mode, room};
 use super::study::Run;
 use crate::link_rate::spelled;
 use crate::progress::Progress;
-use crate::rig::{Client, Daemon, Launcher, Origin, Signal, Status};
+use crate::rig::{Client, Daemon, Launcher, Network, Origin, Signal, Status};
 use crate::tiers::Tiers;
 
 /// Where the agents serve the origin.
@@ -124,7 +123,7 @@ impl Node {
         self.daemon.spawn()
     }
 
-    /// The URL of the origin's root at this agent.
+    /// The URL of the origin's root at this daemon.
     pub fn base(&self) -> String {
         self.daemon.url(MOUNT)
     }
@@ -146,7 +145,11 @@ impl Site {
         let (scenario, homes) = (&run.scenario, &run.script.homes);
         let folder =
             TempDir::with_prefix("hearth-testbed-").context("cannot make a temporary folder")?;
-        let network = Network::new(mode, homes.len())?;
+        let lines = homes.iter().map(|home| scenario.homes[&home.group].line());
+        let network = match mode {
+            Mode::Loopback => Network::loopback(homes.len()),
+            Mode::Auto | Mode::Namespaces => Network::new(lines, scenario.seed)?,
+        };
         let content = Arc::new(Content::new(scenario.catalogue.clone(), scenario.seed));
         let (served, core) = (Arc::clone(&content), &network.isp);
         let listener = core.namespace.run(|| TcpListener::bind((core.ip, 0)))?;
@@ -204,9 +207,14 @@ impl Site {
         stream::iter(self.agents.iter_mut().zip(homes))
             .map(|(agent, home)| async move {
                 if !home.warm_titles.is_empty() {
-                    warm(agent, content, &home.warm_titles)
-                        .await
-                        .with_context(|| format!("cannot warm {}", home.name))?;
+                    warm(
+                        agent,
+                        content,
+                        &home.warm_titles,
+                        run.scenario.homes[&home.group].warm_rung,
+                    )
+                    .await
+                    .with_context(|| format!("cannot warm {}", home.name))?;
                 }
                 progress.advance(1);
                 anyhow::Ok(())
@@ -251,10 +259,15 @@ impl Site {
     }
 }
 
-/// Fetches what a viewer on a good line would have: the first segment low, and the title at the top.
+/// Fetches what a viewer on a good line would have: the first segment low, and the title at the top or at `rung`.
 ///
 /// No agent uploads meanwhile, so all of it comes from the ISP node at full speed.
-async fn warm(agent: &mut Node, content: &Content, titles: &[usize]) -> Result<()> {
+async fn warm(
+    agent: &mut Node,
+    content: &Content,
+    titles: &[usize],
+    rung: Option<Rate>,
+) -> Result<()> {
     let config = agent.daemon.config.clone();
     agent.daemon.set("upload", "0").start().await?;
     let (client, base): (Client, _) = (agent.daemon.client(), agent.base());
@@ -264,7 +277,7 @@ async fn warm(agent: &mut Node, content: &Content, titles: &[usize]) -> Result<(
     for &title in titles {
         get(Content::master_path(title)).await?;
         for (rung, segments) in
-            [(catalogue.ladder[0], 1), (catalogue.top_rung(), catalogue.segments())]
+            [(catalogue.ladder[0], 1), (rung.unwrap_or(catalogue.top_rung()), catalogue.segments())]
         {
             get(Content::playlist_path(title, rung)).await?;
             for position in 0..segments {

@@ -17,13 +17,19 @@ macro_rules! shipped {
 }
 
 /// The scenarios that come with the program, as name and text.
-pub const SHIPPED: [(&str, &str); 8] = shipped!(
+pub const SHIPPED: [(&str, &str); 14] = shipped!(
     "weak-holders",
     "long-title",
+    "far",
+    "jittery",
+    "no-holder",
+    "ladder",
+    "mixed",
     "street",
     "faults",
     "household",
     "live",
+    "live-dsl",
     "theta",
     "fifty"
 );
@@ -170,7 +176,12 @@ mod tests {
     #[test]
     fn every_shipped_scenario_is_sound_and_says_what_it_is_for() {
         for (name, _) in SHIPPED {
-            assert!(!Study::load(name, &[]).unwrap().base.description.is_empty(), "{name}");
+            let Study { base, runs, .. } = Study::load(name, &[]).unwrap();
+            assert!(!base.description.is_empty(), "{name}");
+            assert!(
+                runs[0].scenario.homes.values().all(|group| !group.line().is_ideal()),
+                "{name}"
+            );
         }
     }
 
@@ -199,6 +210,14 @@ mod tests {
     }
 
     #[test]
+    fn single_keys_override_the_profile() {
+        let study =
+            read(&format!("{PAIR}line = 'dsl'\ndelay = '5ms'"), &["homes.street.loss=1%"]).unwrap();
+        let line = study.base.homes["street"].line();
+        assert_eq!((line.delay.as_millis(), line.jitter.as_millis(), line.loss), (5, 3, 0.01));
+    }
+
+    #[test]
     fn mistakes_are_named_before_anything_runs() {
         for (extra, sets, expected) in [
             (
@@ -207,6 +226,10 @@ mod tests {
                 "pair.toml, line 3: unknown key `homes.street.uplnik`; did you mean `uplink`?",
             ),
             ("uplink = 'fast'", &[], "line 3: `homes.street.uplink`: \"fast\" is not a rate"),
+            ("line = 'dls'", &[], "did you mean `dsl`?"),
+            ("loss = 5", &[], "is not a loss"),
+            ("delay = 12", &[], "300ms at most"),
+            ("warm_rung = '1mbit'", &[], "one of `catalogue.ladder`"),
             ("warm = 2", &[], "there are 1 recorded titles"),
             ("", &["homes.stret.count=3"], "no group of homes `stret`; did you mean `street`?"),
             ("", &["demand.at_once=3"], "homes that watch, 2"),

@@ -33,13 +33,25 @@ pub struct Viewed {
     pub wrong_segments: u64,
     pub failed_requests: u64,
     pub first_failure: Option<String>,
+    pub segments: Vec<Download>,
+    /// Of a live title, the longest from a segment's being listed until it began to play.
+    pub behind_live_seconds: Option<f64>,
+}
+
+/// One segment as a viewer got it.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Download {
+    /// In bit/s.
+    pub bitrate: u64,
+    pub first_byte_ms: f64,
+    pub whole_ms: f64,
 }
 
 /// A viewer who has yet to press play.
 pub struct Viewer {
     pub content: Arc<Content>,
     pub client: Client,
-    /// The URL of the origin's root at the home's agent.
+    /// The URL of the origin's root at the home's agent, or at the ISP node.
     pub base: String,
     pub record: Viewed,
 }
@@ -89,7 +101,7 @@ impl Viewer {
         let title = self.record.title;
         if cursor.ladder.is_empty() {
             cursor.ladder =
-                ladder(&String::from_utf8_lossy(&self.get(&Content::master_path(title)).await?))?;
+                ladder(&String::from_utf8_lossy(&self.get(&Content::master_path(title)).await?.0))?;
         }
         sleep_until(began + player.next_request()).await;
         let bitrate = player.choose(&cursor.ladder, began.elapsed());
@@ -97,8 +109,21 @@ impl Viewer {
             return std::future::pending().await;
         };
         let asked = began.elapsed();
-        let body = self.get(&Content::segment_path(title, bitrate, position)).await?;
-        player.receive(bitrate, asked, began.elapsed());
+        let (body, first_byte) = self.get(&Content::segment_path(title, bitrate, position)).await?;
+        let now = began.elapsed();
+        player.receive(bitrate, asked, now);
+        let [first_byte_ms, whole_ms] = [first_byte, now - asked].map(|it| it.as_secs_f64() * 1e3);
+        self.record.segments.push(Download {
+            bitrate: bitrate.bits_per_second(),
+            first_byte_ms,
+            whole_ms,
+        });
+        if self.content.catalogue.live {
+            let plays = (began + player.last_plays_at()).into_std();
+            let behind = plays.duration_since(self.content.published_at(position)).as_secs_f64();
+            let most = self.record.behind_live_seconds.get_or_insert(behind);
+            *most = most.max(behind);
+        }
         cursor.position = Some(position + 1);
         self.record.received_bytes += body.len() as u64;
         self.record.wrong_segments +=
@@ -120,7 +145,7 @@ impl Viewer {
                 sleep_until(*reload_at).await;
             }
             let asked = Instant::now();
-            let body = self.get(&Content::playlist_path(self.record.title, bitrate)).await?;
+            let (body, _) = self.get(&Content::playlist_path(self.record.title, bitrate)).await?;
             let text = String::from_utf8_lossy(&body);
             let positions = positions(&text)?;
             // RFC 8216: reload after a target duration, or half of one if nothing was new.
@@ -135,12 +160,11 @@ impl Viewer {
         }
     }
 
-    async fn get(&self, path: &str) -> Result<Bytes> {
-        self.client
-            .get(&format!("{}{path}", self.base))
-            .await?
-            .success()
-            .with_context(|| path.to_owned())
+    /// The body, and the time until the reply began.
+    async fn get(&self, path: &str) -> Result<(Bytes, Duration)> {
+        let request = http::Request::get(format!("{}{path}", self.base)).body(Bytes::new())?;
+        let (reply, first_byte) = self.client.send_timed(request).await?;
+        Ok((reply.success().with_context(|| path.to_owned())?, first_byte))
     }
 }
 
