@@ -75,8 +75,11 @@ impl Cache {
     fn method_for(&self, request: &Request, head: Option<&Head>) -> Method {
         let observed = &request.target.origin.observed;
         let has_ranges = observed.offers_ranges.get() && !observed.ignores_ranges.get();
-        let needs_bytes =
-            head.is_some_and(|head| head.fingerprint.is_some() && !has_validator(head));
+        let by_path = request.target.origin.spec.token_segment.is_some();
+        let needs_bytes = head.is_some_and(|head| {
+            head.fingerprint.is_some()
+                && (by_path && head.header("etag").is_some() || !has_validator(head))
+        });
         // A mistake would open paid video to everybody.
         let opens_to_all =
             request.credentials.is_anonymous() && head.is_none_or(|it| it.credentialed);
@@ -108,7 +111,8 @@ impl Cache {
             let answer = self.ask(request, head, Method::GET).await?;
             let refuses_the_form =
                 matches!(answer.status.as_u16(), 400 | 405 | 406 | 412 | 416 | 501);
-            if !refuses_the_form || observed.mishandles_head.get() {
+            let is_clear = head.is_some_and(|head| answer.verdict(head) == Verdict::Different);
+            if !refuses_the_form || is_clear || observed.mishandles_head.get() {
                 return Ok(answer);
             }
             return Ok(timeout(HEAD_TIMEOUT, by_head).await.ok().flatten().unwrap_or(answer));
@@ -152,15 +156,23 @@ impl Cache {
         let origin = &request.target.origin;
         let compared = head.filter(|head| head.fingerprint.is_some() && head.derived.is_none());
         let compared =
-            compared.and_then(|head| head.length).map_or(0, |it| it.min(FINGERPRINT_BYTES));
+            compared.map_or(0, |it| it.length.unwrap_or(u64::MAX).min(FINGERPRINT_BYTES));
         let is_get = method == Method::GET;
-        let mut outbound =
-            request.outbound(method, 0..if is_get { compared.max(1) } else { u64::MAX });
+        // Some origins give anybody the beginning. A transcoded copy has a length of its own.
+        let length =
+            head.filter(|it| it.credentialed && it.derived.is_none()).and_then(|it| it.length);
+        let bytes = match length {
+            _ if !is_get => 0..u64::MAX,
+            Some(length @ 1..) if compared == 0 => length - 1..length,
+            _ => 0..compared.max(1),
+        };
+        let mut outbound = request.outbound(method, bytes);
         outbound.headers.remove(CACHE_CONTROL);
         set(&mut outbound.headers, OWN_HEADER, "?1");
-        // A 304 may lack the CORS headers.
-        let tagged =
-            head.filter(|head| is_get && !depends_on_page(&origin.spec, &request.headers, head));
+        // A 304 has no bytes to compare, and may lack the CORS headers.
+        let tagged = head.filter(|head| {
+            is_get && compared == 0 && !depends_on_page(&origin.spec, &request.headers, head)
+        });
         if let Some(tag) = tagged.and_then(|head| head.header("etag")) {
             set(&mut outbound.headers, IF_NONE_MATCH, tag);
         }

@@ -152,6 +152,7 @@ impl Cache {
             let lease = tokio::select! {
                 biased;
                 landing = landed => match landing {
+                    Some(Err(_)) if !request.credentials.is_anonymous() => None,
                     Some(landing) => landing?,
                     None => continue,
                 },
@@ -191,6 +192,8 @@ impl Cache {
                 Ok(Some(Arc::new(Lease::new(cached.lease.object.clone(), bytes))))
             }
             Ok(_) => Ok(None),
+            // The origin may have failed these credentials alone.
+            Err(_) if !request.credentials.is_anonymous() => Ok(None),
             Err(failure) => Err(failure.clone()),
         }));
         opened

@@ -49,6 +49,12 @@ impl Object {
         request: &Request,
         bytes: Range<u64>,
     ) -> Result<(Reply, Extent), Failure> {
+        // Beforehand, or the origin would have two connections. A router has its node's word instead.
+        let samples_first =
+            !has_validator(&self.record().head) && self.cache.neighbours.get().is_none();
+        if samples_first {
+            self.compare_bytes(request, slice_of(bytes.start), None).await?;
+        }
         let reply = self.cache.upstream.send(request.outbound(Method::GET, bytes.clone())).await?;
         if is_failure_status(reply.status) {
             let (status, fetched) = (reply.status, Fetched::unread(reply));
@@ -60,7 +66,7 @@ impl Object {
         if !run::can_fill_from(&extent, bytes.start) {
             return Err(Failure::Status(reply.status));
         }
-        if !self.is_named_by(&reply) {
+        if !samples_first && !self.is_named_by(&reply) {
             self.compare_bytes(request, slice_of(bytes.start), claimed_version(&reply)).await?;
         }
         Ok((reply, extent))
@@ -155,7 +161,8 @@ impl Object {
             return Ok(None);
         }
         let mut group = Vec::with_capacity(GROUP_BYTES);
-        read_until(&mut reply.body, &mut group, |group| group.len() >= length).await?;
+        // Reading a part to its end frees the connection.
+        read_until(&mut reply.body, &mut group, |group| group.len() > length).await?;
         let group = group.get(..length).ok_or(Failure::Truncated)?;
         hashes.verify(0, group).then(|| claimed_version(&reply)).ok_or(Failure::Changed)
     }

@@ -7,14 +7,16 @@ use std::time::Duration;
 use bytes::Bytes;
 use hearth_http::Failure;
 use hearth_http::body::{prepended, read_until};
-use hearth_http::rules::access::FINGERPRINT_BYTES;
+use hearth_http::rules::access::{FINGERPRINT_BYTES, needs_fingerprint};
 use hearth_http::rules::admission::KEY_BYTES;
+use hearth_http::rules::content::Content;
+use hearth_http::rules::headers::text;
 use hearth_http::rules::range::Extent;
 use hearth_http::tasks::blocking;
 use hearth_media::{Sniff, sniff};
 use hearth_origin::catalog::Sighting;
 use hearth_origin::{Answerer, Outbound, Reply, Target};
-use http::header::{CONTENT_LENGTH, ETAG, LOCATION};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, ETAG, LOCATION};
 use http::{HeaderValue, Method, StatusCode};
 use tokio::time::timeout;
 
@@ -22,6 +24,10 @@ use crate::Cache;
 
 /// How long the first byte is held back for the rest of a fingerprint.
 const FINGERPRINT_TIMEOUT: Duration = Duration::from_millis(100);
+
+/// This much of a text is searched for what is a viewer's own, if it comes in time.
+const EXAMINED_TEXT: u64 = 1 << 20;
+const TEXT_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// A manifest read whole.
 pub struct ManifestBody {
@@ -100,12 +106,27 @@ impl Cache {
             read_until(body, &mut start, |all| all.len() > self.profile.manifest_bytes).await
         };
         let limit = Duration::from_millis(target.origin.spec.timeout_ms);
-        let ended = timeout(limit, read).await.map_err(|_| Failure::Timeout)??;
-        if let Some(end) = extent.end.filter(|_| !ended && !reply.headers.contains_key(ETAG)) {
-            let enough = |start: &[u8]| start.len() as u64 >= end.min(FINGERPRINT_BYTES);
-            let read =
-                timeout(FINGERPRINT_TIMEOUT, read_until(&mut reply.body, &mut start, enough));
-            read.await.unwrap_or(Ok(false))?;
+        let mut ended = timeout(limit, read).await.map_err(|_| Failure::Timeout)??;
+        let (etag, end) = (reply.headers.get(ETAG), extent.end.unwrap_or(u64::MAX));
+        let content_type = text(&reply.headers, CONTENT_TYPE).unwrap_or_default();
+        let is_subtitles =
+            Content::of(&target.extension(), None, content_type, &start) == Content::Subtitles;
+        let is_text = is_subtitles || ["json", "xml"].iter().any(|it| content_type.contains(it));
+        let (examined, wait) = if is_text {
+            (EXAMINED_TEXT, TEXT_TIMEOUT)
+        } else if needs_fingerprint(&target.origin.spec, etag.map(HeaderValue::as_bytes)) {
+            // Without a tag and a length there is nothing else to compare it with.
+            (
+                if etag.is_some() || extent.end.is_some() { FINGERPRINT_BYTES } else { 0 },
+                FINGERPRINT_TIMEOUT,
+            )
+        } else {
+            (0, Duration::ZERO)
+        };
+        if !ended && examined > 0 {
+            let enough = |start: &[u8]| start.len() as u64 >= end.min(examined);
+            let read = timeout(wait, read_until(&mut reply.body, &mut start, enough));
+            ended = read.await.unwrap_or(Ok(false))?;
         }
         if ended && extent.length.is_none() {
             (extent.end, extent.length) = (Some(start.len() as u64), Some(start.len() as u64));

@@ -30,7 +30,7 @@ impl Permission {
     }
 }
 
-/// What an approval of `request` is kept under: the viewer, and a version or else the folder.
+/// What an approval of `request` is kept under: the viewer, and a version or else a folder's files of one kind.
 fn subject(request: &Request, object: Option<&Object>) -> blake3::Hash {
     let mut hasher = blake3::Hasher::new();
     match object {
@@ -41,7 +41,10 @@ fn subject(request: &Request, object: Option<&Object>) -> blake3::Hash {
             }
             hasher.update(object.key.as_bytes())
         }
-        None => hasher.update(request.target.folder().as_bytes()),
+        // Segments may be guarded where their playlist, poster or init segment is not.
+        None => hasher
+            .update(request.target.folder().as_bytes())
+            .update(request.target.extension().as_bytes()),
     };
     let page = request.headers.get(ORIGIN).map(|page| page.as_bytes());
     hasher.update(b"\n").update(page.unwrap_or_default()).update(b"\n");
@@ -150,6 +153,7 @@ impl Cache {
         let (head, index) = (&object.record().head, slice_of(bytes.start));
         let is_lookup = bytes.end == bytes.start.saturating_add(1);
         head.header("etag").is_some()
+            && head.fingerprint.is_none()
             && head.derived.is_none()
             && !is_lookup
             && !object.is_coming(index)

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use hearth_http::rules::Reason;
+use hearth_http::rules::access::page_of;
 use hearth_http::rules::admission::{Admission, Candidate, Listing, admit};
 use hearth_http::rules::content::Content;
 use hearth_http::rules::freshness::{short_hash, version_of};
@@ -143,6 +144,7 @@ impl Cache {
             initial_age_ms: terms.freshness.age_ms,
             credentialed: terms.credentialed,
             fingerprint: terms.fingerprint,
+            page: page_of(&request.headers),
             file_within_ms: terms.file_within_ms,
             position: request.place.as_ref().and_then(Place::live_position),
             ..head

@@ -138,10 +138,12 @@ impl Refresh<'_> {
         let origin = &request.target.origin.spec;
         match (head.header("etag"), head.header("last-modified")) {
             _ if useless || depends_on_page(origin, &request.headers, head) => {}
-            (Some(tag), _) => set(&mut self.form, IF_NONE_MATCH, tag),
+            (Some(tag), _) if head.fingerprint.is_none() || was_given() => {
+                set(&mut self.form, IF_NONE_MATCH, tag)
+            }
             // An older preview is "not modified" since the film's date.
             (None, Some(date)) if was_given() => set(&mut self.form, IF_MODIFIED_SINCE, date),
-            (None, _) => {}
+            _ => {}
         }
     }
 

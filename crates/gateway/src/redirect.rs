@@ -8,24 +8,36 @@ use hearth_http::rules::freshness::Stated;
 use hearth_http::rules::headers::text;
 use hearth_origin::Target;
 use hearth_policy::shard::is_manifest;
-use http::header::{LOCATION, RANGE};
-use http::{Method, Response};
+use http::header::{CACHE_CONTROL, LOCATION, RANGE};
+use http::{HeaderMap, HeaderValue, Method, Response};
 use url::Url;
 
 use crate::{Audience, Exchange, IsManifest};
 
 const MOST_REDIRECTS: usize = 5;
 
+/// The file's lifetime does not hold for an address that may lead elsewhere tomorrow.
+fn revalidate_each_use(reply: &mut HeaderMap) {
+    reply.remove("cdn-cache-control");
+    if Stated::of(reply, None).is_ok() {
+        reply.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache"));
+    }
+}
+
 impl Exchange {
     /// What `redirect` leads to, or `redirect` itself if the player has to see it.
     pub(super) async fn follow(&self, mut redirect: Response<Body>) -> Response<Body> {
-        let mut from = self.request.target.clone();
+        let (mut from, mut is_temporary) = (self.request.target.clone(), false);
         for _ in 0..MOST_REDIRECTS {
             let Some(target) = self.next_hop(&from, &redirect) else { return redirect };
             let request = (self.method.clone(), self.headers.clone());
             let (audience, authority) = (self.audience, self.authority.clone());
             let hop = Self::new(&self.gateway, audience, request, authority, target.clone());
-            let response = hop.respond(None).await;
+            let mut response = hop.respond(None).await;
+            is_temporary |= !matches!(redirect.status().as_u16(), 301 | 308);
+            if is_temporary && !response.status().is_redirection() {
+                revalidate_each_use(response.headers_mut());
+            }
             // A manifest's references resolve against its final address.
             if response.extensions().get::<IsManifest>().is_some() {
                 return redirect;

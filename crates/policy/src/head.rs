@@ -54,9 +54,12 @@ pub struct Head {
     /// Whether the origin has given it to viewers with credentials only.
     #[serde(skip_serializing_if = "is_default")]
     pub credentialed: bool,
-    /// A hash of its first bytes, if it has no `ETag` to tell it from what other viewers get.
+    /// A hash of its first bytes, if its `ETag` cannot tell it from what other viewers get.
     #[serde(skip_serializing_if = "is_default")]
     pub fingerprint: Option<u64>,
+    /// A hash of the `Origin` header that it was fetched with.
+    #[serde(skip_serializing_if = "is_default")]
+    pub page: Option<u64>,
     /// How much longer it may be served while it is being revalidated.
     #[serde(skip_serializing_if = "is_default")]
     pub stale_while_revalidate_ms: u64,

@@ -226,7 +226,7 @@ mod tests {
                 "pair.toml, line 3: unknown key `homes.street.uplnik`; did you mean `uplink`?",
             ),
             ("uplink = 'fast'", &[], "line 3: `homes.street.uplink`: \"fast\" is not a rate"),
-            ("line = 'dls'", &[], "did you mean `dsl`?"),
+            ("line = 'dls'", &[], "the choices: fibre, dsl, jittery, far"),
             ("loss = 5", &[], "is not a loss"),
             ("delay = 12", &[], "300ms at most"),
             ("warm_rung = '1mbit'", &[], "one of `catalogue.ladder`"),

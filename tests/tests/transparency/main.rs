@@ -10,6 +10,7 @@ mod credentials;
 mod differential;
 mod lifetimes;
 mod long;
+mod lookalikes;
 mod origin_load;
 mod purges;
 mod readers;

@@ -64,6 +64,8 @@ async fn a_redirect_to_the_latest_episode_is_followed_anew() {
         let expected = video(&format!("/{episode}/v.mp4"), LENGTH);
         for place in EVERYWHERE {
             stage.expect(place, "/latest/v.mp4", &[], (200, &expected)).await;
+            let reply = stage.get(place, "/latest/v.mp4", &[]).await;
+            assert_eq!(reply.header("cache-control"), "no-cache");
         }
     }
     stage.assert_copies(2);

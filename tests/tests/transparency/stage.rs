@@ -214,7 +214,8 @@ pub fn file_name(asked: &Asked) -> &str {
 
 /// Whether a request has one of the forms in which a viewer's credentials are checked.
 pub fn is_check(asked: &Asked) -> bool {
-    asked.method == "HEAD" || asked.header("range") == "bytes=0-0" || is_conditional(asked)
+    let is_one_byte = asked.range(usize::MAX).is_some_and(|range| range.len() == 1);
+    asked.method == "HEAD" || is_one_byte || is_conditional(asked)
 }
 
 pub fn is_conditional(asked: &Asked) -> bool {

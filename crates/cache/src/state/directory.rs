@@ -233,6 +233,7 @@ impl<H: Clone> Directory<H> {
                 return same.then(|| current.handle.clone());
             } else if same {
                 record.head.length = record.head.length.or(held.length);
+                record.head.fingerprint = record.head.fingerprint.or(held.fingerprint);
                 current.fetch = fetch;
                 current.update(&mut self.actions, |view| view.record = Arc::new(record));
                 return Some(current.handle.clone());

@@ -118,7 +118,10 @@ impl Transfers {
     }
 
     /// A reply has begun, and is wanted up to slice `wanted`.
+    ///
+    /// Players that jumped here want the earlier runs no more, and would not hold two connections.
     pub fn add_run(&mut self, offer: Offer, wanted: u32) -> Id {
+        self.runs.iter_mut().filter(|run| run.offer.resumable).for_each(|run| run.promised = None);
         self.last_id += 1;
         let (id, promised, unwanted_since) = (self.last_id, None, None);
         self.runs.push(Run { id, offer, filling: false, wanted, promised, unwanted_since });

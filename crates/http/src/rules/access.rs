@@ -2,20 +2,39 @@
 
 use hearth_policy::head::Head;
 use hearth_policy::origin::OriginSpec;
-use http::header::{ETAG, ORIGIN};
+use http::header::{CONTENT_RANGE, ETAG, ORIGIN};
 use http::{HeaderMap, StatusCode};
 
 use super::content::Content;
 use super::credentials::Credentials;
 use super::freshness::{has_validator, short_hash, version_of};
+use super::headers::{text, varied_names};
 use super::range::Extent;
 
-/// How much of an object without an `ETag` a check compares.
+/// How much of an object a check compares, where its validators do not name its bytes.
 pub const FINGERPRINT_BYTES: u64 = 1024;
 
 /// The fingerprint of an object of `length` bytes, if `start` has enough of them.
 pub fn fingerprint(start: &[u8], length: u64) -> Option<u64> {
     start.get(..length.min(FINGERPRINT_BYTES) as usize).map(short_hash)
+}
+
+/// Whether `etag` cannot tell a copy from what other viewers get. A weak one does not name the
+/// bytes. Nor does a file's time and size, between the paths that share a key by `token_segment`.
+pub fn needs_fingerprint(origin: &OriginSpec, etag: Option<&[u8]>) -> bool {
+    let is_number = |part: &[u8]| {
+        part.len() <= 17 && part.iter().all(|byte| byte.is_ascii_hexdigit() || *byte == b'"')
+    };
+    let is_time_and_size =
+        |tag: &[u8]| tag.contains(&b'-') && tag.split(|it| *it == b'-').all(is_number);
+    etag.is_none_or(|tag| {
+        tag.starts_with(b"W/") || origin.token_segment.is_some() && is_time_and_size(tag)
+    })
+}
+
+/// Names the page that a request comes from, if it has one.
+pub fn page_of(request: &HeaderMap) -> Option<u64> {
+    request.get(ORIGIN).map(|page| short_hash(page.as_bytes()))
 }
 
 /// Whether a viewer may have a copy.
@@ -44,14 +63,22 @@ pub fn access(
     }
     // The origin may write each viewer's token into a text, under one `ETag`.
     let is_text = head.manifest || !head.credentialed && content().is_textual();
-    let comparable = has_validator(head) || head.fingerprint.is_some();
+    let comparable = head.fingerprint.is_some()
+        || head.derived.is_some()
+        || !needs_fingerprint(origin, head.header("etag"));
     if is_text || !comparable { Access::Closed } else { Access::AfterCheck }
 }
 
-/// Whether the origin's CORS headers for this request's page may be other than the stored ones.
+/// Whether the origin's answer to this request's page, or its CORS headers, may be other than the stored ones.
 pub fn depends_on_page(origin: &OriginSpec, request: &HeaderMap, head: &Head) -> bool {
     let page = request.get(ORIGIN).map(|page| page.as_bytes());
+    let varies = || varied_names(head).any(|name| name == ORIGIN);
     match head.header("access-control-allow-origin") {
+        None | Some(b"*")
+            if origin.cors.is_empty() && head.page != page_of(request) && varies() =>
+        {
+            true
+        }
         Some(b"*") => false,
         Some(allowed) => page != Some(allowed),
         None => page.is_some() && origin.cors.is_empty(),
@@ -76,6 +103,12 @@ pub fn is_refusal(status: StatusCode) -> bool {
     status.is_redirection() || matches!(status.as_u16(), 401..=404 | 410 | 451)
 }
 
+fn is_of_another_length(head: &Head, reply: &HeaderMap) -> bool {
+    let length =
+        text(reply, CONTENT_RANGE).and_then(|it| it.strip_prefix("bytes */")?.parse().ok());
+    length.is_some() && length != head.length
+}
+
 /// Reads the origin's answer to a check. `start` is what was read of its body.
 pub fn verdict(head: &Head, status: StatusCode, reply: &HeaderMap, start: &[u8]) -> Verdict {
     let same_if = |same| if same { Verdict::Same } else { Verdict::Different };
@@ -85,6 +118,10 @@ pub fn verdict(head: &Head, status: StatusCode, reply: &HeaderMap, start: &[u8])
         return held.map_or(Verdict::Unknown, |held| same_if(tag.is_none_or(|tag| tag == held)));
     }
     let Some(extent) = Extent::of(status, reply) else {
+        // The check has asked for the last byte of a longer one.
+        if status == StatusCode::RANGE_NOT_SATISFIABLE && is_of_another_length(head, reply) {
+            return Verdict::Different;
+        }
         return if is_refusal(status) { Verdict::Refused } else { Verdict::Unknown };
     };
     if let Some(derived) = &head.derived {
@@ -95,10 +132,13 @@ pub fn verdict(head: &Head, status: StatusCode, reply: &HeaderMap, start: &[u8])
     if lengths.is_some_and(|(theirs, ours)| theirs != ours) {
         return Verdict::Different;
     }
-    let theirs = head.length.and_then(|length| fingerprint(start, length));
+    let theirs = fingerprint(start, head.length.unwrap_or(u64::MAX));
     let same_start = head.fingerprint.zip(theirs).map(|(ours, theirs)| ours == theirs);
     match version_of(reply) {
-        Some(version) => same_if(version == head.version && same_start != Some(false)),
+        Some(version) if version != head.version || same_start == Some(false) => Verdict::Different,
+        // A preview can have the film's date and its first bytes.
+        Some(_) if lengths.is_none() && !reply.contains_key(ETAG) => Verdict::Unknown,
+        Some(_) => Verdict::Same,
         None if has_validator(head) => Verdict::Unknown,
         None if head.fingerprint.is_some() => same_start.map_or(Verdict::Unknown, same_if),
         // Only a viewer without credentials comes here, for a copy that such a viewer was given.
@@ -155,6 +195,7 @@ mod tests {
             ("etag: a", 405, "etag: a", "", Verdict::Unknown),
             ("etag: a", 302, "etag: a", "", Verdict::Refused),
             (dated, 200, dated, "clip", Verdict::Different),
+            (dated, 200, dated, "film", Verdict::Unknown),
             (dated, 304, dated, "", Verdict::Unknown),
             ("", 200, "content-length: 4", "", Verdict::Unknown),
             ("", 200, "content-length: 4", "clip", Verdict::Different),

@@ -11,7 +11,12 @@ const SUBTITLES: [&str; 6] = ["cmft", "dfxp", "srt", "ttml", "vtt", "webvtt"];
 /// Extensions that only segments have. The others also name streams that have no end.
 const SEGMENTS: [&str; 4] = ["cmfa", "cmft", "cmfv", "m4s"];
 
+const TEXT_TYPES: [&str; 4] = ["text/", "xml", "mpegurl", "scpls"];
+
 const TS_PACKET: usize = 188;
+
+/// The last part of a UUID. Bitrates and picture sizes are shorter.
+const SHORTEST_SESSION: usize = 12;
 
 /// The kinds of body that are cached differently.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -35,12 +40,14 @@ impl Content {
         let has = |names: &[&str]| names.iter().any(|name| kind.contains(name));
         let is_text = is_text(start);
         let subtitles = listed == Some(Self::Subtitles) || SUBTITLES.contains(&extension);
+        let is_markup = matches!(start.trim_ascii_start(), [b'<' | b'{' | b'[', ..]);
+        let is_message = || is_markup || contains(start, b"://");
         if is_text && has(&["html", "json"]) {
             Self::Text
         } else if subtitles || has(&["text/vtt", "ttml"]) || start.starts_with(b"WEBVTT") {
             Self::Subtitles
-        } else if is_text && has(&["text/", "xml", "mpegurl"]) {
-            // An error page under a 200, say.
+        } else if is_text && (has(&TEXT_TYPES) || is_message()) {
+            // An error page under a 200, say, or a playlist in an older format.
             Self::Text
         } else if listed.is_some()
             || MEDIA.contains(&extension)
@@ -96,6 +103,20 @@ pub fn has_query(text: &[u8]) -> bool {
     after_marks.any(|rest| rest.iter().find(|byte| !in_name(byte)) == Some(&b'='))
 }
 
+/// Whether a master playlist has a link with a query, or with what looks like a session in its path.
+pub(super) fn has_session_link(playlist: &[u8]) -> bool {
+    let is_session = |word: &[u8]| match word {
+        // As Wowza writes it.
+        [b'w', digits @ ..] if digits.len() >= 4 && digits.iter().all(u8::is_ascii_digit) => true,
+        _ => word.len() >= SHORTEST_SESSION && word.iter().any(u8::is_ascii_digit),
+    };
+    let mut links = playlist.split(|&byte| byte == b'\n').filter(|line| !line.starts_with(b"#"));
+    contains(playlist, b"#EXT-X-STREAM-INF")
+        && links.any(|link| {
+            link.contains(&b'?') || link.split(|byte| !byte.is_ascii_alphanumeric()).any(is_session)
+        })
+}
+
 /// Whether `part` stands in `text`.
 pub fn contains(text: &[u8], part: &[u8]) -> bool {
     memchr::memmem::find(text, part).is_some()
@@ -116,6 +137,9 @@ mod tests {
             ("ts", Some(Media), "text/html", b"<html>", Text),
             ("m3u8", None, "audio/mpegurl", b"offline", Text),
             ("", None, "text/plain", b"2026-01-01T00:00:00Z", Text),
+            ("ts", None, "application/octet-stream", b"{\"error\":1}", Text),
+            ("asx", None, "video/x-ms-asf", b"<asx>", Text),
+            ("ram", None, "audio/x-pn-realaudio", b"rtsp://a.example/?sid=1", Text),
             ("bin", None, "", b"", Text),
             ("json", None, "", b"\x1f\x8b\x08", Text),
             ("jpg", None, "image/jpeg", b"\xff\xd8\x00", Binary),
@@ -125,6 +149,17 @@ mod tests {
             let found = Content::of(extension, listed, content_type, start);
             assert_eq!(found, expected, "{extension} {content_type}");
         }
+    }
+
+    #[test]
+    fn sessions_are_told_from_renditions() {
+        let has =
+            |link| has_session_link(format!("#EXT-X-STREAM-INF:BANDWIDTH=1\n{link}").as_bytes());
+        assert!(
+            ["chunklist_w81723.m3u8", "low.m3u8?abc", "9f86d081884c7d65/a.m3u8"].map(has)
+                == [true; 3]
+        );
+        assert!(["12000000/index.m3u8", "hls_1920x1080.m3u8", "w640.m3u8"].map(has) == [false; 3]);
     }
 
     #[test]

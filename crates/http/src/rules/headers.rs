@@ -163,11 +163,15 @@ pub fn from_pairs(pairs: &[(String, impl AsRef<[u8]>)]) -> HeaderMap {
     headers
 }
 
-/// The request headers on which an object varies, less those for which one copy serves.
-pub fn varies_on(head: &Head) -> Vec<HeaderName> {
+/// The names in `Vary`.
+pub(super) fn varied_names(head: &Head) -> impl Iterator<Item = HeaderName> {
     let values = head.headers.iter().filter(|(name, _)| name == "vary");
     let names = values.flat_map(|(_, value)| value.split(|&byte| byte == b','));
-    let names = names.filter_map(|name| HeaderName::from_bytes(name.trim_ascii()).ok());
+    names.filter_map(|name| HeaderName::from_bytes(name.trim_ascii()).ok())
+}
+
+/// The request headers on which an object varies, less those for which one copy serves.
+pub fn varies_on(head: &Head) -> Vec<HeaderName> {
     let constant = [
         ACCEPT_ENCODING,
         ORIGIN,
@@ -175,7 +179,7 @@ pub fn varies_on(head: &Head) -> Vec<HeaderName> {
         ACCESS_CONTROL_REQUEST_HEADERS,
         ACCESS_CONTROL_REQUEST_METHOD,
     ];
-    names.filter(|name| !constant.contains(name)).collect()
+    varied_names(head).filter(|name| !constant.contains(name)).collect()
 }
 
 /// The key of the variant of `key` that `request` selects.

@@ -47,7 +47,7 @@ impl Sighting {
 }
 
 #[derive(Clone, Copy)]
-struct Restart {
+pub(super) struct Restart {
     /// The time on the clock of the cache that noticed it.
     number: i64,
     at_ms: i64,
@@ -56,7 +56,7 @@ struct Restart {
 /// What stays the same, or only moves forward, while a title does not restart.
 enum Outline {
     OnDemand { shape: u64, stamp: Option<u64> },
-    Playlist { positions: Range<u64>, last: Option<Duration>, first_date: Option<u64> },
+    Playlist { positions: Range<u64>, last: Option<Duration>, last_date: Option<(u64, u64)> },
     LiveMpd { start: Option<u64> },
 }
 
@@ -69,10 +69,20 @@ pub(super) struct Edition {
     restart: Option<Restart>,
 }
 
-/// A hash of what stands between `label` and the byte `end`, where `label` first occurs.
-fn value_after(body: &[u8], label: &str, end: u8) -> Option<u64> {
-    let rest = &body[memchr::memmem::find(body, label.as_bytes())? + label.len()..];
-    Some(FixedState::default().hash_one(rest.split(|&byte| byte == end).next()))
+/// Hashes of the dates that follow `label`, to the second. Some packagers work out the rest anew.
+fn dates_after<'a>(body: &'a [u8], label: &'a str) -> impl Iterator<Item = u64> + 'a {
+    memchr::memmem::find_iter(body, label).map(move |at| {
+        let rest = body[at + label.len()..].iter().skip_while(|byte| !byte.is_ascii_digit());
+        let date: Vec<_> = rest.take("2000-01-01T00:00:00".len()).collect();
+        FixedState::default().hash_one(date)
+    })
+}
+
+/// The positions in a playlist whose dates are known: all of them, or else the first.
+fn dated(positions: Range<u64>, body: &[u8]) -> Vec<(u64, u64)> {
+    let dates: Vec<_> = dates_after(body, "#EXT-X-PROGRAM-DATE-TIME:").collect();
+    let known = if dates.len() as u64 == positions.end - positions.start { dates.len() } else { 1 };
+    positions.zip(dates).take(known).collect()
 }
 
 impl Outline {
@@ -82,11 +92,11 @@ impl Outline {
             (true, Format::Hls, Some(rendition)) => {
                 let positions = rendition.positions();
                 let last = positions.clone().next_back().and_then(|at| rendition.describe(at));
-                let first_date = value_after(body, "#EXT-X-PROGRAM-DATE-TIME:", b'\n');
-                Self::Playlist { positions, last: last.map(|(_, duration)| duration), first_date }
+                let last_date = dated(positions.clone(), body).pop();
+                Self::Playlist { positions, last: last.map(|(_, duration)| duration), last_date }
             }
             (true, ..) => {
-                Self::LiveMpd { start: value_after(body, "availabilityStartTime=", b' ') }
+                Self::LiveMpd { start: dates_after(body, "availabilityStartTime").next() }
             }
             (false, ..) => {
                 let mut shape = FixedState::default().build_hasher();
@@ -105,21 +115,23 @@ impl Outline {
 
 impl Edition {
     /// Whether `manifest`, whose outline is `new`, cannot be what this one has since become.
-    fn is_replaced_by(&self, new: &Outline, manifest: &Manifest) -> bool {
+    fn is_replaced_by(&self, new: &Outline, manifest: &Manifest, body: &[u8]) -> bool {
         match (&self.outline, new) {
-            (Outline::OnDemand { .. }, Outline::OnDemand { shape, stamp }) => {
-                [Some(shape), stamp.as_ref()]
-                    .into_iter()
-                    .flatten()
-                    .any(|it| !self.recent.contains(it))
+            (Outline::OnDemand { shape: old, .. }, Outline::OnDemand { shape, stamp }) => {
+                match stamp {
+                    Some(stamp) => shape != old || !self.recent.contains(stamp),
+                    // Each viewer may have other advertisements.
+                    None => !self.recent.contains(shape),
+                }
             }
-            (Outline::Playlist { positions: old, last, first_date: old_date }, _) => {
+            (Outline::Playlist { positions: old, last, last_date }, _) => {
                 let Some(rendition) = manifest.renditions.first() else { return false };
                 let now = rendition.positions();
                 let again = old.clone().next_back().filter(|at| now.contains(at));
                 let again = again.and_then(|at| rendition.describe(at));
-                let redated = matches!(new, Outline::Playlist { first_date, .. }
-                    if now.start == old.start && first_date.zip(*old_date).is_some_and(|(a, b)| a != b));
+                let redated = last_date.is_some_and(|(at, date)| {
+                    dated(now.clone(), body).iter().any(|new| new.0 == at && new.1 != date)
+                });
                 // A finished broadcast may be listed from its beginning.
                 now.end < old.end
                     || manifest.live && now.start < old.start
@@ -143,12 +155,17 @@ impl Edition {
     }
 
     /// Takes in `sighting` of `manifest`.
-    fn update(&mut self, outline: Outline, manifest: &Manifest, sighting: &Sighting) {
+    fn update(
+        &mut self,
+        outline: Outline,
+        (manifest, body): (&Manifest, &[u8]),
+        sighting: &Sighting,
+    ) {
         // Replies that were under way together may arrive in either order.
         if sighting.asked_ms < self.seen_ms {
             return;
         }
-        if sighting.told.is_none() && self.is_replaced_by(&outline, manifest) {
+        if sighting.told.is_none() && self.is_replaced_by(&outline, manifest, body) {
             self.restart =
                 Some(Restart { number: sighting.arrived_ms, at_ms: sighting.arrived_ms });
         }
@@ -173,14 +190,17 @@ impl Catalog {
         let entry = self.enter(origins, target, body)?;
         let per_viewer = has_query(body) || target.origin.spec.token_segment.is_some();
         let outline = Outline::of(&entry.manifest, body, (!per_viewer).then_some(sighting.version));
-        let (key, mut known) = (edition_key(&entry.key), self.known.lock());
+        let (key, path) = (edition_key(&entry.key), edition_key(target.path()));
+        let known = &mut *self.known.lock();
         match known.editions.get_mut(&key) {
             // The answer to a blocking reload may be an old one, or a part of the playlist.
             _ if target.is_blocking_reload() => {}
-            Some(edition) => edition.update(outline, &entry.manifest, sighting),
+            Some(edition) => edition.update(outline, (&entry.manifest, body), sighting),
             None => {
                 let (seen_ms, recent) = (sighting.arrived_ms, VecDeque::new());
-                let mut edition = Edition { outline, seen_ms, recent, restart: None };
+                // Each viewer may add a query of its own to one playlist.
+                let restart = known.last_restarts.peek(&path).copied();
+                let mut edition = Edition { outline, seen_ms, recent, restart };
                 edition.remember();
                 known.editions.put(key, edition);
             }
@@ -188,7 +208,11 @@ impl Catalog {
         if let Some(Edition { restart, .. }) = known.editions.get_mut(&key) {
             let is_news = |told: &Restart| restart.is_none_or(|known| known.number != told.number);
             *restart = sighting.told.filter(is_news).or(*restart);
-            self.has_seen_restarts.fetch_or(restart.is_some(), Relaxed);
+            if let Some(restart) = *restart {
+                self.has_seen_restarts.store(true, Relaxed);
+                let last = known.last_restarts.get_or_insert_mut(path, || restart);
+                *last = std::cmp::max_by_key(*last, restart, |it| it.at_ms);
+            }
         }
         Ok(entry.manifest.live)
     }
@@ -260,14 +284,29 @@ mod tests {
         let texts =
             [("a", film(2)), ("b", film(2)), ("a", film(2)), ("b", film(2)), ("b", film(3))];
         assert_eq!(restarts(&texts), [1, 4]);
+        assert_eq!(restarts(&[("a", film(2)), ("b", film(3)), ("a", film(2))]), [1, 2]);
         let signed = |tag| (tag, film(2).replace(".ts", &format!(".ts?t={tag}")));
         assert_eq!(restarts(&[signed("a"), signed("b")]), [0; 0]);
     }
 
     #[test]
+    fn a_live_playlist_restarts_when_a_segment_gets_another_date() {
+        let dated = |positions: Range<u64>, hour: u8| {
+            let entry = |at| {
+                format!(
+                    "#EXT-X-PROGRAM-DATE-TIME:2026-01-01T{hour}:00:0{at}Z\n#EXTINF:1,\n{at}.ts\n"
+                )
+            };
+            let head = format!("#EXTM3U\n#EXT-X-MEDIA-SEQUENCE:{}\n", positions.start);
+            ("a", head + &positions.map(entry).collect::<String>())
+        };
+        assert_eq!(restarts(&[dated(0..4, 10), dated(1..5, 10), dated(2..6, 11)]), [2]);
+    }
+
+    #[test]
     fn a_live_mpd_restarts_with_its_availability_start_time() {
         let mpd = |start, published| {
-            let times = format!("availabilityStartTime='{start}' publishTime='{published}'");
+            let times = format!("availabilityStartTime='{start}'\n\tpublishTime='{published}'");
             ("a", format!("<MPD type='dynamic' {times}><Period/></MPD>"))
         };
         let (first, second) = ("2026-01-01T00:00:00Z", "2026-01-02T00:00:00Z");

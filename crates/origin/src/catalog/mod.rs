@@ -12,8 +12,8 @@ use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use edition::Edition;
 pub use edition::Sighting;
+use edition::{Edition, Restart};
 use foldhash::quality::FixedState;
 use hearth_http::rules::admission::Listing;
 use hearth_media::{Format, Manifest, ManifestError, Rendition, Track};
@@ -58,6 +58,8 @@ struct Known {
     secrets: LruCache<blake3::Hash, ()>,
     has_seen_keys: bool,
     editions: LruCache<blake3::Hash, Edition>,
+    /// By a manifest's path, whatever its query.
+    last_restarts: LruCache<blake3::Hash, Restart>,
 }
 
 /// Recent manifests, within a memory budget.
@@ -101,6 +103,7 @@ impl Catalog {
             secrets: LruCache::sparse(many),
             has_seen_keys: false,
             editions: LruCache::sparse(entries),
+            last_restarts: LruCache::sparse(entries),
         };
         Self { known: Mutex::new(known), has_seen_restarts: false.into(), budget }
     }
@@ -259,6 +262,7 @@ impl Catalog {
     /// What the manifests say of `target`, which is at `place`.
     pub fn listing(&self, target: &Target, place: Option<&Place>) -> Listing {
         match place {
+            Some(place) if place.may_be_a_channel() => Listing::BesideLive,
             Some(place) if place.is_live() => Listing::Live,
             Some(_) => Listing::OnDemand,
             None if self.is_beside_live(target) => Listing::BesideLive,
@@ -360,6 +364,15 @@ impl Place {
     /// Whether the stream is live.
     pub fn is_live(&self) -> bool {
         self.entry.manifest.live
+    }
+
+    /// Whether it may have no end: an entry of a channel list, or all that a live playlist wraps.
+    fn may_be_a_channel(&self) -> bool {
+        let is_alone =
+            || self.entry.manifest.renditions[self.rendition].positions().nth(1).is_none();
+        self.is_live()
+            && self.entry.manifest.format == Format::Hls
+            && self.step.is_some_and(|step| step.duration.is_zero() || is_alone())
     }
 
     /// Its number in a live HLS playlist.

@@ -158,3 +158,13 @@ fn in_any_order_a_waiting_reader_keeps_its_run_and_none_outlives_a_cancellation(
         assert!(!transfers.has_runs() && !transfers.has_readers(), "seed {seed}");
     }
 }
+
+#[test]
+fn a_slice_is_no_longer_completed_once_its_player_has_jumped_elsewhere() {
+    let (mut transfers, reader, run) = started(ranged(0..1), 0);
+    transfers.begin_slice(run);
+    transfers.remove_reader(reader, true);
+    assert_eq!(transfers.poll(run, ms(1000)), (Fill(0), None));
+    transfers.add_run(ranged(4..5), 4);
+    assert_eq!(transfers.poll(run, ms(1000)), (Fill(0), Some(ms(1000) + GRACE)));
+}

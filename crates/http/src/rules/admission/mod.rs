@@ -6,8 +6,10 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE, ETAG, LOCATION};
 use http::{HeaderMap, StatusCode};
 
 use super::Reason;
-use super::access::fingerprint;
-use super::content::{Content, contains, has_query, is_broadcast_format, is_segment_extension};
+use super::access::{fingerprint, needs_fingerprint};
+use super::content::{
+    Content, contains, has_query, has_session_link, is_broadcast_format, is_segment_extension,
+};
 use super::credentials::Credentials;
 use super::freshness::{Defaults, Freshness, Stated, version_of};
 use super::headers::text;
@@ -17,6 +19,9 @@ pub const KEY_BYTES: u64 = 16;
 
 /// A file comes as fast as the line allows. What keeps its reader waiting for longer may be live.
 const FILE_WITHIN_MS: u64 = 1000;
+
+/// Streaming servers state a length from here up, for players that insist on one.
+const MADE_UP_LENGTH: u64 = 999_999_999;
 
 /// Shorter values of request headers turn up in a body by chance.
 const SHORTEST_ECHO: usize = 8;
@@ -68,7 +73,7 @@ pub struct Admission {
     pub stale_while_revalidate_ms: u64,
     /// Whether a viewer with no credentials needs a check too.
     pub credentialed: bool,
-    /// What a check compares, where there is no `ETag`.
+    /// What a check compares, where the `ETag` is not enough.
     pub fingerprint: Option<u64>,
     /// If it may be live video: how soon it has to end to be kept as a file.
     pub file_within_ms: Option<u64>,
@@ -79,12 +84,14 @@ pub fn admit(candidate: &Candidate) -> Result<Admission, Reason> {
     let Candidate { origin, reply, content, renews, .. } = *candidate;
     let stated = Stated::of(reply, candidate.now_ms)?;
     let credentialed = !candidate.credentials.is_anonymous();
+    let etag = reply.get(ETAG).map(|tag| tag.as_bytes());
+    let is_compared = needs_fingerprint(origin, etag);
     let (lifetime_ms, fingerprint) = match (renews, candidate.status.as_u16()) {
         (Some(head), _) => (head.lifetime_ms, head.fingerprint),
         (None, 200 | 206) => {
             candidate.check_body(&stated)?;
-            let untagged = candidate.length.filter(|_| !reply.contains_key(ETAG));
-            let fingerprint = untagged.and_then(|length| fingerprint(candidate.body, length));
+            let length = candidate.length.or(etag.map(|_| u64::MAX)).filter(|_| is_compared);
+            let fingerprint = length.and_then(|length| fingerprint(candidate.body, length));
             (candidate.default_lifetime_ms(), fingerprint)
         }
         (None, _) => (candidate.check_status(&stated).map(|()| 0)?, None),
@@ -103,7 +110,7 @@ pub fn admit(candidate: &Candidate) -> Result<Admission, Reason> {
         terms.stale_while_revalidate_ms = 0;
     }
     let has_validator = version_of(reply).is_some();
-    if credentialed && !has_validator && fingerprint.is_none() {
+    if credentialed && is_compared && fingerprint.is_none() && renews.is_none() {
         return Err(Reason::Unverifiable);
     }
     let Freshness { lifetime_ms, stale_if_error_ms, .. } = terms.freshness;
@@ -135,10 +142,10 @@ impl Candidate<'_> {
         let hands_out_token = origin.token_segment.is_some()
             || origin.has_url_tokens() && !is_manifest
             || origin.token_params.iter().any(names_a_token);
+        // A media playlist with a query of its own belongs to that session, and is keyed by it.
         let hands_out_session = is_manifest
             && stated.lifetime_ms.is_none()
-            && !self.name.contains('?')
-            && has_query(body);
+            && (has_session_link(body) || !self.name.contains('?') && has_query(body));
         let echoes_a_header = self.request.iter().any(|(name, value)| {
             !name.as_str().starts_with("accept")
                 && value.len() >= SHORTEST_ECHO
@@ -159,15 +166,17 @@ impl Candidate<'_> {
 
     /// Live video ends only because its connection does, and must not be replayed.
     fn file_within_ms(&self, stated: &Stated) -> Result<Option<u64>, Reason> {
+        let content_type = text(self.reply, CONTENT_TYPE).unwrap_or_default();
+        let is_broadcast = is_broadcast_format(content_type, self.body);
+        let is_made_up = self.length >= Some(MADE_UP_LENGTH) && version_of(self.reply).is_none();
         let may_be_live = self.content == Content::Media
             && self.status.is_success()
-            && stated.lifetime_ms.is_none()
-            && !self.states_length
+            && stated.lifetime_ms.is_none_or(|lifetime_ms| lifetime_ms == 0)
+            && (!self.states_length || is_made_up && is_broadcast)
             && !matches!(self.listing, Listing::Live | Listing::OnDemand)
             && !is_segment_extension(self.extension)
             && text(self.reply, ETAG).is_none_or(|tag| tag.starts_with("W/"));
-        let content_type = text(self.reply, CONTENT_TYPE).unwrap_or_default();
-        match (may_be_live, is_broadcast_format(content_type, self.body), self.length) {
+        match (may_be_live, is_broadcast, self.length) {
             (false, ..) | (true, false, Some(_)) => Ok(None),
             (true, false, None) => Ok(Some(FILE_WITHIN_MS)),
             (true, true, None) => Ok(Some(0)),
