@@ -127,7 +127,8 @@ fn assemble(config: &Config, store: Store) -> anyhow::Result<(Connector, StatusS
 
     let cache = Cache::new(PROFILE, Arc::new(store), isp.clone());
     isp.attach(&cache);
-    let household = Arc::new(Household::new(cache.clone()));
+    let household =
+        Arc::new(Household::new(cache.clone(), settings.clone(), tracker.downlink.clone()));
     let gateway = Gateway::new(cache.clone(), Some(household.clone()));
 
     let uploads = Arc::new(Uploads::new(config));
@@ -137,7 +138,8 @@ fn assemble(config: &Config, store: Store) -> anyhow::Result<(Connector, StatusS
             told.note(change);
         }
     });
-    let server = UploadServer { uploads: uploads.clone(), cache: cache.clone() };
+    let server =
+        UploadServer { uploads: uploads.clone(), cache: cache.clone(), tracker: tracker.clone() };
     let neighbours =
         Arc::new(Neighbours::new(endpoint.clone(), settings.clone(), tracker.clone(), server));
     let lookups = Lookups { tracker: tracker.clone(), cache: cache.clone(), will_share };

@@ -12,7 +12,7 @@ use hearth_overlay::message::ToTracker;
 use hearth_policy::networks::subscriber;
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
-use tokio::sync::{Semaphore, watch};
+use tokio::sync::{Semaphore, oneshot, watch};
 use tokio::time::timeout;
 
 use crate::isp::{IspNodes, TrackerClient};
@@ -76,6 +76,10 @@ impl Neighbours {
 
     pub fn link_count(&self) -> usize {
         self.links.lock().len()
+    }
+
+    pub fn has_link_to(&self, peer: PeerId) -> bool {
+        self.links.lock().iter().any(|entry| entry.link.peer == peer && !entry.link.is_closed())
     }
 
     fn take(&self, wanted: impl Fn(&Link) -> bool) -> Option<Arc<Link>> {
@@ -222,11 +226,14 @@ impl Neighbours {
         let neighbours = self.clone();
         tokio::spawn(async move {
             let is_this = |other: &Link| other.is_same_as(&link);
+            let mut last = oneshot::channel().1;
             loop {
                 match timeout(IDLE, incoming.next()).await {
                     Ok(Some(offered)) => {
                         let Some(link) = neighbours.take(is_this) else { break };
-                        tokio::spawn(neighbours.server.clone().serve(link, offered));
+                        let (place, next) = oneshot::channel();
+                        let order = (std::mem::replace(&mut last, next), place);
+                        tokio::spawn(neighbours.server.clone().serve(link, offered, order));
                     }
                     Ok(None) => break,
                     Err(_) => {

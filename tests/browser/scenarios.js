@@ -98,6 +98,12 @@ const scenarios = {
     await start(true);
     await watch(6);
   },
+
+  // Long enough for the rendition that it chooses to come on screen.
+  async adaptiveFromCold(start) {
+    await start(true);
+    await watch(12);
+  },
 };
 
 try {

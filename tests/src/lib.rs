@@ -9,6 +9,7 @@ mod fixture;
 mod script;
 mod site;
 pub mod stranger;
+pub mod street;
 pub mod swarm;
 mod tls;
 

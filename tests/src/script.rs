@@ -1,7 +1,7 @@
 //! An origin that writes raw HTTP/1.1 as a script tells it to, and records what it was asked.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
-use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpListener};
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, Weak};
@@ -70,6 +70,7 @@ pub struct ScriptedOrigin {
     scheme: &'static str,
     address: SocketAddr,
     shared: Arc<Shared>,
+    listener: TcpListener,
     acceptor: Option<JoinHandle<()>>,
 }
 
@@ -102,9 +103,9 @@ impl ScriptedOrigin {
             answering: AtomicUsize::new(0),
             stopping: AtomicBool::new(false),
         });
-        let theirs = Arc::clone(&shared);
-        let acceptor = Some(std::thread::spawn(move || accept(&listener, tls, &theirs)));
-        Self { scheme, address, shared, acceptor }
+        let (theirs, listening) = (Arc::clone(&shared), listener.try_clone().unwrap());
+        let acceptor = Some(std::thread::spawn(move || accept(&listening, tls, &theirs)));
+        Self { scheme, address, shared, listener, acceptor }
     }
 
     /// Keeps no record of requests, for tests that make millions. `Asked::earlier` is then 0.
@@ -150,18 +151,19 @@ impl ScriptedOrigin {
 impl Drop for ScriptedOrigin {
     fn drop(&mut self) {
         self.shared.stopping.store(true, Ordering::SeqCst);
-        // Wakes the acceptor.
-        drop(TcpStream::connect(self.address));
+        // Wakes the acceptor, in whichever namespace it listens.
+        let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
         drop(self.acceptor.take().map(JoinHandle::join));
     }
 }
 
 fn accept(listener: &TcpListener, tls: Option<Arc<rustls::ServerConfig>>, shared: &Arc<Shared>) {
     let mut connections = Vec::new();
-    for stream in listener.incoming().flatten() {
+    for stream in listener.incoming() {
         if shared.stopping.load(Ordering::SeqCst) {
             break;
         }
+        let Ok(stream) = stream else { continue };
         let (stream, shared, tls) = (Arc::new(stream), Arc::clone(shared), tls.clone());
         connections.push(Arc::downgrade(&stream));
         std::thread::spawn(move || {

@@ -7,5 +7,5 @@ mod holders;
 mod registry;
 mod swarms;
 
-pub use registry::{Rules, Tracker, Want};
+pub use registry::{Experience, Rules, Tracker, Want};
 pub use swarms::{SwarmView, Swarms};

@@ -3,8 +3,9 @@
 use std::collections::BTreeMap;
 use std::hash::Hash;
 use std::net::IpAddr;
+use std::time::Duration;
 
-use hearth_policy::choice::{Choice, Need, Offer, choose, free_uplink};
+use hearth_policy::choice::{Choice, MAX_PEERS, Need, Offer, choose, choose_parents, free_uplink};
 use hearth_policy::eviction::StableMap;
 use hearth_policy::networks::distance;
 use hearth_policy::spread::Advice;
@@ -22,6 +23,10 @@ const MAX_HOLDINGS: usize = 1 << 18;
 
 /// Downloaders counted for one agent, well above what an agent accepts.
 const MAX_DOWNLOADERS: usize = 256;
+
+/// A holder says that it has a new downloader within this time, dialling included.
+const EXPECTED_FOR: Duration = Duration::from_millis(600);
+const MAX_EXPECTED: usize = 16;
 
 /// Announcements that are looked up together.
 const OVERLAPPED: usize = 64;
@@ -56,8 +61,28 @@ struct Agent<A> {
     reachable: bool,
     uplink: Rate,
     downloaders: Vec<A>,
+    /// Who has just been sent to it, and until when that counts.
+    expected: Vec<(A, Moment)>,
     /// Its place among the holders of each swarm. There are millions of these, so they are small.
     holdings: BTreeMap<Slot, u32>,
+}
+
+impl<A: PartialEq> Agent<A> {
+    /// Its downloaders besides `asker`.
+    fn load(&self, asker: &A, now: Moment) -> usize {
+        let is_due = |(id, until): &&(A, Moment)| now < *until && !self.downloaders.contains(id);
+        let expected = self.expected.iter().filter(is_due).map(|(id, _)| id);
+        self.downloaders.iter().chain(expected).filter(|other| *other != asker).count()
+    }
+}
+
+/// What an asker knows of holders. Its word counts for it alone.
+#[derive(Debug, Clone, Copy)]
+pub struct Experience<'a, A> {
+    /// Those that delivered less than they claimed, with what they did.
+    pub measured: &'a [(A, Rate)],
+    /// For a live stream, those that fed it the last segment. It has links to them already.
+    pub parents: Option<&'a [A]>,
 }
 
 /// The registry of agents `A` and content `C`.
@@ -90,10 +115,17 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
     /// Adds an agent that holds nothing, offers nothing and is not yet known to be reachable.
     pub fn join(&mut self, id: A, address: IpAddr) {
         self.leave(id);
-        let (downloaders, holdings) = Default::default();
+        let (downloaders, expected, holdings) = Default::default();
         self.agents.insert(
             id,
-            Agent { address, reachable: false, uplink: Rate::ZERO, downloaders, holdings },
+            Agent {
+                address,
+                reachable: false,
+                uplink: Rate::ZERO,
+                downloaders,
+                expected,
+                holdings,
+            },
         );
     }
 
@@ -130,6 +162,16 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
             && agent.downloaders.len() < MAX_DOWNLOADERS
         {
             agent.downloaders.push(downloader);
+        }
+    }
+
+    /// Counts `downloader` at `holder` until that can say so itself, so that the next asker is sent elsewhere.
+    pub fn expect_upload(&mut self, holder: A, downloader: A, now: Moment) {
+        if let Some(Agent { expected, .. }) = self.agents.get_mut(&holder) {
+            expected.retain(|(other, until)| now < *until && *other != downloader);
+            expected.extend(
+                (expected.len() < MAX_EXPECTED).then_some((downloader, now + EXPECTED_FOR)),
+            );
         }
     }
 
@@ -185,13 +227,25 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
         self.lookup_having_measured(asker, content, want, &[], now)
     }
 
-    /// The same for an asker that has `measured` some holders below their claims. Its word counts for it alone.
+    /// The same for an asker that has `measured` some holders below their claims.
     pub fn lookup_having_measured(
         &mut self,
         asker: A,
         content: C,
         want: Want<A>,
         measured: &[(A, Rate)],
+        now: Moment,
+    ) -> Choice<A> {
+        self.lookup_with(asker, content, want, Experience { measured, parents: None }, now)
+    }
+
+    /// The same for an asker with any experience.
+    pub fn lookup_with(
+        &mut self,
+        asker: A,
+        content: C,
+        want: Want<A>,
+        Experience { measured, parents }: Experience<A>,
         now: Moment,
     ) -> Choice<A> {
         let theta = self.rules.theta.for_bitrate(want.bitrate);
@@ -213,21 +267,32 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
             home.and_then(|home| swarm.holders[*home.holdings.get(&slot)? as usize].place);
         let count = swarm.holders.len();
         let weighed = count.min(HOLDERS_WEIGHED);
-        let offers = (swarm.rotation..swarm.rotation + weighed).filter_map(|at| {
-            let Holder { agent: peer, place } = swarm.holders[at % count];
+        let is_live = parents.is_some();
+        let parents = parents.unwrap_or_default();
+        let parents = &parents[..parents.len().min(MAX_PEERS)];
+        let position = |parent| Some(*self.agents.get(parent)?.holdings.get(&slot)? as usize);
+        let in_turn = (swarm.rotation..swarm.rotation + weighed).map(|at| at % count);
+        let strangers = in_turn.filter(|at| !parents.contains(&swarm.holders[*at].agent));
+        let offers = parents.iter().filter_map(position).chain(strangers).filter_map(|at| {
+            let Holder { agent: peer, place } = swarm.holders[at];
             let holder = self.agents.get(&peer)?;
             // Downloads feed only later ones, so that no two wait for each other.
             let usable = peer != asker
                 && place.zip(own_place).is_none_or(|(theirs, own)| theirs < own)
                 && (holder.reachable || home.is_none_or(|home| home.reachable))
                 && !want.avoid.contains(&peer);
-            let others = holder.downloaders.iter().filter(|other| **other != asker).count();
+            let others = holder.load(&asker, now);
             let claimed = free_uplink(holder.uplink, others);
             let measured = measured.iter().find(|(other, _)| *other == peer);
             usable.then(|| Offer {
                 peer,
                 rate: measured.map_or(claimed, |(_, rate)| claimed.min(*rate)),
-                distance: home.map_or(0, |home| distance(home.address, holder.address)),
+                distance: match home {
+                    Some(home) if !parents.contains(&peer) => {
+                        distance(home.address, holder.address) + u8::from(!parents.is_empty())
+                    }
+                    _ => 0,
+                },
                 partial: place.is_some(),
                 busy: others > 0,
             })
@@ -237,6 +302,7 @@ impl<A: Copy + Eq + Hash, C: Copy + Eq + Hash> Tracker<A, C> {
         // Equal holders of a small swarm take turns too.
         swarm.rotation =
             (swarm.rotation + if count > weighed { weighed } else { 1 }) % count.max(1);
+        let choose = if is_live { choose_parents } else { choose };
         choose(self.rules.policy, need, weighing)
     }
 

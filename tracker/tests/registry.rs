@@ -5,7 +5,7 @@ use hearth_policy::eviction::Worth;
 use hearth_policy::spread::worth;
 use hearth_policy::units::Rate;
 use hearth_policy::{Moment, Policy, Theta};
-use hearth_tracker::{Rules, Tracker, Want};
+use hearth_tracker::{Experience, Rules, Tracker, Want};
 
 const CLIP: char = 'c';
 const MBIT: Rate = Rate::from_bits_per_second(1_000_000);
@@ -104,4 +104,23 @@ fn a_list_is_announced_as_its_entries_would_be() {
     assert_eq!(tracker.content_count(), 26);
     tracker.leave(0);
     assert_eq!(tracker.content_count(), 1);
+}
+
+#[test]
+fn askers_at_the_same_moment_get_different_parents_and_keep_them() {
+    let mut tracker = tracker(Policy::Topup, &[2.0; 100]);
+    (0..90).for_each(|holder| tracker.announce_partial(holder, CLIP));
+    let parent_of = |tracker: &mut Tracker<u8, char>, asker, parents: &[u8], ms| {
+        let want =
+            Want { bitrate: MBIT, bytes: 250_000, assisting: false, repeat: false, avoid: &[] };
+        let (experience, now) =
+            (Experience { measured: &[], parents: Some(parents) }, Moment::from_millis(ms));
+        let parent = tracker.lookup_with(asker, CLIP, want, experience, now).peers[0].peer;
+        tracker.expect_upload(parent, asker, now);
+        parent
+    };
+    assert_eq!([0, 10, 20].map(|ms| parent_of(&mut tracker, 90, &[77], ms)), [77; 3]);
+    assert_ne!(parent_of(&mut tracker, 91, &[77], 30), 77);
+    // It never came, so it is not counted for long.
+    assert_eq!(parent_of(&mut tracker, 91, &[77], 1000), 77);
 }

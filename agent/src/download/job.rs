@@ -6,16 +6,19 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
+use std::vec::IntoIter;
 
 use futures::future::{AbortHandle, BoxFuture, OptionFuture, abortable};
 use futures::stream::{FuturesUnordered, StreamExt};
 use hearth_cache::{Feed, Request, Waiting, slice_start};
 use hearth_http::Failure;
 use hearth_http::body::next_chunk;
+use hearth_origin::PACE_HEADER;
 use hearth_origin::catalog::Place;
 use hearth_overlay::PeerId;
+use hearth_overlay::link::Link;
 use hearth_overlay::message::{Found, Holder, Lookup};
-use hearth_overlay::transfer::{Download, Expected};
+use hearth_overlay::transfer::{Asked, Expected};
 use hearth_policy::choice::Assist;
 use hearth_policy::playhead::patience;
 use hearth_policy::schedule::{Action, Fault, JobId, Mode, Pace, RequestId, Source};
@@ -91,6 +94,7 @@ pub(super) async fn run(
     };
     let order = sources.scheduler.moment(request.playback.asked);
     let (job, inbox) = sources.scheduler.add_job(|scheduler, job| {
+        scheduler.set_downlink(sources.lookups.tracker.downlink.read());
         scheduler.add_job(job, length as u64, feed.present(), mode, order)
     });
     let slice = Expected { id, name: SliceName { key: &feed.object().key, index }, length };
@@ -127,7 +131,8 @@ impl Job<'_> {
         let mut looking: Option<BoxFuture<Option<Box<Found>>>> = None;
         let (mut refreshed, mut stranded) = (begun, false);
         self.set_paces(&waiting.borrow_and_update());
-        self.set_holders(&mut holders, &self.found.holders);
+        let mut dials = FuturesUnordered::new();
+        dials.extend(self.set_holders(&mut holders, &self.found.holders).map(|it| self.dial(it)));
 
         while !self.feed.is_complete() {
             let awaited = !waiting.borrow().is_empty();
@@ -164,6 +169,12 @@ impl Job<'_> {
                     Action::FindPeers(_) => stranded = true,
                 },
                 Ok(()) = waiting.changed() => self.set_paces(&waiting.borrow_and_update()),
+                Some(reached) = dials.next() => {
+                    if let Err(peer) = reached {
+                        lacking.push(peer);
+                        self.blame(peer, Fault::Gone);
+                    }
+                }
                 Some((request, outcome)) = running.next() => {
                     cancels.remove(&request);
                     self.sources.scheduler.request_ended(request);
@@ -185,7 +196,7 @@ impl Job<'_> {
                         if offered.is_empty() && waiting.borrow().is_empty() {
                             break;
                         }
-                        self.set_holders(&mut holders, &offered);
+                        dials.extend(self.set_holders(&mut holders, &offered).map(|it| self.dial(it)));
                     }
                 }
                 () = tokio::time::sleep(pause.unwrap_or(REFRESH)) => {}
@@ -194,10 +205,33 @@ impl Job<'_> {
         Ok(())
     }
 
-    fn set_holders(&self, holders: &mut HashMap<PeerId, Holder>, offered: &[Holder]) {
+    /// Returns the holders that have to be dialled.
+    fn set_holders(
+        &self,
+        holders: &mut HashMap<PeerId, Holder>,
+        offered: &[Holder],
+    ) -> IntoIter<Holder> {
         holders.extend(offered.iter().map(|holder| (holder.peer, holder.clone())));
         let offers: Vec<_> = offered.iter().map(|holder| (holder.peer, holder.rate)).collect();
-        self.sources.scheduler.with(|scheduler, now| scheduler.set_peers(self.id, &offers, now));
+        let (linked, unlinked): (Vec<_>, Vec<_>) =
+            offered.iter().cloned().partition(|it| self.sources.neighbours.has_link_to(it.peer));
+        self.sources.scheduler.with(|scheduler, now| {
+            scheduler.set_peers(self.id, &offers, now);
+            linked.iter().for_each(|holder| scheduler.connected(holder.peer, now));
+            unlinked.iter().for_each(|holder| scheduler.dialling(holder.peer, now));
+        });
+        unlinked.into_iter()
+    }
+
+    /// Dials a holder before it is asked for anything: if it is too late for this slice, it has the next.
+    async fn dial(&self, holder: Holder) -> Result<(), PeerId> {
+        self.link_to(&holder).await.map(drop).ok_or(holder.peer)
+    }
+
+    async fn link_to(&self, holder: &Holder) -> Option<Arc<Link>> {
+        let link = self.sources.neighbours.link_to(holder.peer, &holder.addresses).await?;
+        self.sources.scheduler.with(|scheduler, now| scheduler.connected(holder.peer, now));
+        Some(link)
     }
 
     fn set_paces(&self, waiting: &[Arc<Waiting>]) {
@@ -210,9 +244,18 @@ impl Job<'_> {
                 .playback
                 .buffer
                 .and_then(|buffer| patience(buffer, startup, theta, bitrate));
+            // Further into a long reply, what the player had when it asked says nothing any more.
+            let is_current = self.request.place.as_ref().is_some_and(|place| place.step.is_some())
+                || waiting.since == waiting.playback.asked;
+            let patience = patience.filter(|_| is_current);
             let by =
                 patience.map(|patience| moment(waiting.playback.asked).saturating_add(patience));
-            Pace { groups: waiting.groups.clone(), since: moment(waiting.since), theta, by }
+            let (groups, since) = (waiting.groups.clone(), moment(waiting.since));
+            // θ is a floor, but a player takes it for the speed of its line.
+            let speed = waiting.playback.speed_to_climb.filter(|_| patience.is_some());
+            let bytes = (groups.len() * GROUP_BYTES).min(self.slice.length) as u64;
+            let to_climb = speed.map(|speed| since + speed.time_for(bytes).max(startup));
+            Pace { groups, since, theta, by: by.into_iter().chain(to_climb).min() }
         });
         let paces = paces.collect();
         self.sources.scheduler.with(|scheduler, now| scheduler.set_paces(self.id, paces, now));
@@ -248,8 +291,8 @@ impl Job<'_> {
         // Streams can overtake each other, and the schedule counts on a peer answering in order.
         let queue = self.sources.scheduler.queue_for(holder.peer);
         let first_in_line = queue.lock().await;
-        let link = self.sources.neighbours.link_to(holder.peer, &holder.addresses).await;
-        let link = link.ok_or(TransferError::Peer(holder.peer, Fault::Gone))?;
+        let link =
+            self.link_to(holder).await.ok_or(TransferError::Peer(holder.peer, Fault::Gone))?;
         let blame = |fault| {
             if fault == Fault::Corrupt {
                 link.close();
@@ -257,11 +300,10 @@ impl Job<'_> {
             }
             TransferError::Peer(holder.peer, if link.is_closed() { Fault::Gone } else { fault })
         };
-        let mut download =
-            Download::start(&link, self.slice, holder.grant, groups, self.feed.hashes())
-                .await
-                .map_err(blame)?;
+        let asked = Asked::send(&link, self.slice, holder.grant, groups, self.feed.hashes()).await;
         drop(first_in_line);
+        let mut download = asked.map_err(blame)?.answer().await.map_err(blame)?;
+        self.sources.scheduler.with(|scheduler, now| scheduler.answered(request, now));
         self.feed.set_hashes(download.hashes())?;
         let mut buffer = Vec::new();
         while let Some(group) = download.next(&mut buffer).await.map_err(blame)? {
@@ -281,6 +323,8 @@ impl Job<'_> {
             (offset_of(groups.start), offset_of(groups.end), slice_start(self.slice.name.index));
         let bytes = base + offset as u64..base + end as u64;
         let mut outbound = self.request.outbound(Method::GET, bytes.clone());
+        let pace = self.sources.scheduler.with(|scheduler, _| scheduler.isp_pace(request));
+        outbound.headers.extend(pace.map(|rate| (PACE_HEADER, rate.bits_per_second().into())));
         let mut reply =
             self.sources.isp.fetch(&mut outbound).await.map_err(|_| TransferError::Isp)?;
         if self.feed.object().check_continuation(&reply)? != bytes {

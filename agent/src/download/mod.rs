@@ -2,6 +2,7 @@
 
 mod job;
 mod lookup;
+mod renditions;
 mod schedule;
 
 use std::sync::atomic::AtomicU64;
@@ -10,12 +11,14 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use hearth_cache::{Feed, Located, Request, Swarm};
+use hearth_origin::catalog::Place;
 use hearth_overlay::message::{Found, Lookup};
 use hearth_policy::Policy;
 use tokio::sync::Notify;
 
 use self::job::Sources;
 pub(crate) use self::lookup::Lookups;
+use self::renditions::Renditions;
 use self::schedule::SharedScheduler;
 use crate::isp::IspUpstream;
 use crate::neighbours::Neighbours;
@@ -24,6 +27,7 @@ use crate::settings::SharedSettings;
 pub(crate) struct Downloads {
     /// Woken when the cache is about to grow, and so perhaps to evict.
     pub cache_growing: Arc<Notify>,
+    renditions: Renditions,
     sources: Sources,
 }
 
@@ -36,7 +40,7 @@ impl Downloads {
     ) -> Self {
         let (scheduler, corrupt) = (SharedScheduler::new(), AtomicU64::new(0));
         let sources = Sources { settings, lookups, neighbours, isp, scheduler, corrupt };
-        Self { cache_growing: Arc::default(), sources }
+        Self { cache_growing: Arc::default(), renditions: Renditions::default(), sources }
     }
 
     /// Times that a peer sent bytes which failed verification.
@@ -48,17 +52,27 @@ impl Downloads {
 /// The cache's way to the neighbours.
 pub(crate) struct Locator(pub Weak<Downloads>);
 
-#[async_trait]
-impl hearth_cache::Neighbours for Locator {
-    async fn locate(&self, request: &Arc<Request>, index: u32, ahead: bool) -> Option<Located> {
+impl Locator {
+    async fn look_up(&self, request: &Arc<Request>, lookup: Lookup) -> Option<Located> {
+        let Lookup { index, ahead, joins, .. } = lookup;
         let downloads = self.0.upgrade()?;
         let Sources { settings, lookups, scheduler, .. } = &downloads.sources;
         if ahead && settings.get()?.policy != Policy::Topup {
             return None;
         }
         downloads.cache_growing.notify_one();
-        let found =
-            lookups.find(scheduler, request, Lookup { index, ahead, ..Lookup::default() }).await?;
+        let place = request.place.as_ref();
+        let is_live = place.is_some_and(Place::is_live);
+        let with_hashes = lookups.will_share && (is_live || joins);
+        let parents = place
+            .filter(|_| is_live)
+            .map(|it| downloads.renditions.holders(it))
+            .unwrap_or_default();
+        let lookup = Lookup { with_hashes, parents, ..lookup };
+        let found = lookups.find(scheduler, request, lookup).await;
+        let holders = found.iter().flat_map(|found| &found.holders).map(|holder| holder.peer);
+        downloads.renditions.note(place, holders.collect(), ahead);
+        let found = found?;
         let record = lookups.cache.aged(found.head.clone(), found.age_ms);
         let (id, unshared) = (found.id, found.unshared);
         Some(Located {
@@ -67,6 +81,25 @@ impl hearth_cache::Neighbours for Locator {
             unshared,
             swarm: Box::new(SliceSwarm { downloads, request: request.clone(), index, found }),
         })
+    }
+}
+
+#[async_trait]
+impl hearth_cache::Neighbours for Locator {
+    async fn locate(&self, request: &Arc<Request>, index: u32, ahead: bool) -> Option<Located> {
+        self.look_up(request, Lookup { index, ahead, ..Lookup::default() }).await
+    }
+
+    async fn join(&self, request: &Arc<Request>, index: u32) -> Option<Located> {
+        self.look_up(request, Lookup { index, joins: true, ..Lookup::default() }).await
+    }
+
+    fn expects_holders(&self, request: &Request) -> bool {
+        let Some((downloads, place)) = self.0.upgrade().zip(request.place.as_ref()) else {
+            return true;
+        };
+        let is_near = downloads.sources.lookups.tracker.downlink.read().is_near();
+        is_near || place.is_live() || !downloads.renditions.is_unshared(place)
     }
 }
 
@@ -82,6 +115,10 @@ struct SliceSwarm {
 impl Swarm for SliceSwarm {
     fn has_holders(&self) -> bool {
         !self.found.holders.is_empty()
+    }
+
+    fn hashes(&self) -> Option<&[u8]> {
+        self.found.hashes.as_ref().map(|list| list.as_slice())
     }
 
     async fn download(&self, feed: &Feed) {

@@ -22,7 +22,7 @@ struct State {
 pub(super) struct SharedScheduler {
     started: Instant,
     state: Mutex<State>,
-    /// For each peer, the requests that wait to be sent until the one before has been answered.
+    /// For each peer, the requests that wait to be sent after the one before.
     queues: Mutex<HashMap<PeerId, Arc<tokio::sync::Mutex<()>>>>,
 }
 

@@ -13,6 +13,8 @@ use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::time::{Instant, timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
+use super::downlink::DownlinkMeter;
+
 /// How long the tracker has to answer; it may have to ask the origin first.
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -44,6 +46,7 @@ pub(crate) struct SessionState {
 pub(crate) struct TrackerClient {
     /// Woken when an answer is late, so that a frozen node is noticed before the next heartbeat.
     pub overdue: Notify,
+    pub downlink: DownlinkMeter,
     session: Mutex<Option<Session>>,
     state: watch::Sender<SessionState>,
     /// When a request first found no session.
@@ -129,6 +132,11 @@ impl TrackerClient {
         }
         self.overdue.notify_one();
         timeout(ANSWER_TIMEOUT / 8 * 7, answered).await.ok()?.ok()
+    }
+
+    /// Whether any question awaits its answer.
+    pub fn is_asking(&self) -> bool {
+        self.questions.lock().values().any(|asker| !asker.is_closed())
     }
 
     /// Hands an answer to its asker. Gives it back if nobody waits for it any more.

@@ -4,15 +4,15 @@ use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures::FutureExt;
 use hearth_cache::{Cache, Upstream};
 use hearth_http::Failure;
-use hearth_origin::node::{Lineage, NoReply, ask_in_turn};
-use hearth_origin::{OriginClient, Outbound, Reply};
+use hearth_origin::node::{KeptConnections, Lineage, NoReply};
+use hearth_origin::{OriginClient, Outbound, PACE_HEADER, Reply};
 use hearth_overlay::PeerId;
 use hearth_overlay::link::{Link, Protocol, Stream};
 use hearth_overlay::site::Member;
 use hearth_policy::shard;
+use hearth_policy::tier::Tier;
 use http::HeaderMap;
 use tokio::time::timeout;
 
@@ -29,6 +29,7 @@ pub(crate) struct IspUpstream {
     /// The way to the origins when the node is down.
     pub origins: OriginClient,
     own_id: PeerId,
+    kept: KeptConnections<PeerId>,
     tracker: Arc<TrackerClient>,
     nodes: Arc<IspNodes>,
     /// Whether more than one node is configured.
@@ -57,8 +58,8 @@ impl IspUpstream {
         nodes: Arc<IspNodes>,
         can_fail_over: bool,
     ) -> Self {
-        let (origins, cache) = Default::default();
-        Self { origins, own_id, tracker, nodes, can_fail_over, cache }
+        let (origins, kept, cache) = Default::default();
+        Self { origins, own_id, kept, tracker, nodes, can_fail_over, cache }
     }
 
     /// Names the cache whose upstream it is, which can only be made after it.
@@ -68,13 +69,33 @@ impl IspUpstream {
 
     /// Asks the ISP's caches, and nobody else.
     pub async fn fetch(&self, outbound: &mut Outbound) -> Result<Reply, NoReply> {
-        if let Some(outcome) = self.fetch_from_holder(outbound).await {
-            return outcome;
+        let reply = match self.fetch_from_holder(outbound).await {
+            Some(outcome) => outcome?,
+            None => self.fetch_from_home(outbound).await?,
+        };
+        if outbound.headers.contains_key(PACE_HEADER) {
+            return Ok(reply);
         }
+        let is_hit = reply.tier() == Tier::Isp;
+        Ok(Reply { body: self.tracker.downlink.timed(reply.body, is_hit), ..reply })
+    }
+
+    async fn fetch_from_home(&self, outbound: &mut Outbound) -> Result<Reply, NoReply> {
+        let mut last = NoReply::NotSent;
         // The link may turn out to be dead, and then the second try waits for the next node.
-        let tries = if self.can_fail_over { 2 } else { 1 };
-        let streams = (0..tries).map(|_| self.open_at_home().boxed()).collect();
-        ask_in_turn(streams, outbound, &HeaderMap::new()).await
+        for _ in 0..if self.can_fail_over { 2 } else { 1 } {
+            let link = if self.can_fail_over {
+                self.tracker.link_after_failover().await
+            } else {
+                self.tracker.link()
+            };
+            let Some(link) = link else { continue };
+            match self.kept.exchange(link.peer, open(&link), outbound, &HeaderMap::new()).await {
+                Err(no_reply) if no_reply.allows_resending(outbound) => last = no_reply,
+                outcome => return outcome,
+            }
+        }
+        Err(last)
     }
 
     /// In a cluster, asks the node that holds the title; `None` if the node in session is to be asked.
@@ -86,12 +107,14 @@ impl IspUpstream {
         let order = site.order_for(shard, self.own_id);
         let up = order.into_iter().filter(|member| !pool.is_down(member.peer)).take(TRIED_MEMBERS);
         // Twice each, since a kept link may have been closed a moment ago.
-        let streams = up.flat_map(|member| [member; 2]);
-        let streams = streams.map(|member| self.open_at(member).boxed()).collect();
-        match ask_in_turn(streams, outbound, &lineage.to_headers()).await {
-            Err(no_reply) if no_reply.allows_resending(outbound) => None,
-            outcome => Some(outcome),
+        let headers = lineage.to_headers();
+        for member in up.flat_map(|member| [member; 2]).collect::<Vec<_>>() {
+            match self.kept.exchange(member.peer, self.open_at(member), outbound, &headers).await {
+                Err(no_reply) if no_reply.allows_resending(outbound) => {}
+                outcome => return Some(outcome),
+            }
         }
+        None
     }
 
     async fn open_at(&self, member: &Member) -> Option<Stream> {
@@ -99,15 +122,6 @@ impl IspUpstream {
             Some(link) => open(&link).await,
             None => self.nodes.pool.open(member).await,
         }
-    }
-
-    async fn open_at_home(&self) -> Option<Stream> {
-        let link = if self.can_fail_over {
-            self.tracker.link_after_failover().await
-        } else {
-            self.tracker.link()
-        };
-        open(&link?).await
     }
 }
 

@@ -21,6 +21,10 @@ pub(super) const SILENCE: Duration = Duration::from_secs(3);
 /// How often the queue toward the ISP is probed while uploading.
 const PROBE_INTERVAL: Duration = Duration::from_millis(100);
 
+/// A session begins with up to this many quick probes, which show the jitter of the idle line.
+const FIRST_PROBES: u32 = 40;
+const FIRST_PROBE_INTERVAL: Duration = Duration::from_millis(40);
+
 /// A probe this late shows a queue, even before its answer says how long a one.
 const OVERDUE: Duration = Duration::from_millis(400);
 
@@ -48,7 +52,11 @@ impl Heartbeat {
         if self.started.elapsed().saturating_sub(sent) < OVERDUE {
             self.cache.clock.set(unix_ms);
         }
+        self.tracker.downlink.record_ping(self.started.elapsed().saturating_sub(sent));
         probes.gauge.record(sent, arrived);
+        if self.uploads.is_line_idle() {
+            probes.gauge.learn_jitter();
+        }
         probes.unanswered.retain(|other| *other > sent);
     }
 
@@ -57,6 +65,9 @@ impl Heartbeat {
         let Self { tracker, uploads, .. } = self;
         let mut sensor = Sensor::toward(link.address.ip(), self.wan.clone());
         let (mut told_offer, mut next_ping, mut last_ping) = (None, Moment::ZERO, Moment::ZERO);
+        let watches_line = sensor.is_some() && uploads.is_enabled();
+        uploads.set_on_a_line(watches_line);
+        let mut quick_probes = if watches_line { FIRST_PROBES } else { 0 };
         loop {
             let now = self.started.elapsed();
             let probing = sensor.is_some() && uploads.is_active();
@@ -88,7 +99,12 @@ impl Heartbeat {
                 }
                 told_offer = uploads.tell_offer(tracker, told_offer);
                 tracker.tell(ToTracker::Ping { sent: now });
-                let pause = if probes.unanswered.len() > 1 { HEARTBEAT / 4 } else { HEARTBEAT };
+                quick_probes = quick_probes.saturating_sub(1);
+                let pause = match probes.unanswered.len() {
+                    _ if quick_probes > 0 && !probes.gauge.knows_jitter() => FIRST_PROBE_INTERVAL,
+                    0 | 1 => HEARTBEAT,
+                    _ => HEARTBEAT / 4,
+                };
                 (last_ping, next_ping) = (now, now + pause);
             }
             let wake = if probing { next_ping.min(last_ping + PROBE_INTERVAL) } else { next_ping };

@@ -9,8 +9,8 @@ mod serve;
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use grants::GrantKeys;
@@ -20,7 +20,7 @@ use hearth_overlay::message::ToTracker;
 use hearth_policy::Moment;
 use hearth_policy::networks::subscriber;
 use hearth_policy::units::Rate;
-use hearth_policy::uplink::Uplink;
+use hearth_policy::uplink::{PAYLOAD, Uplink};
 use limiter::Limiter;
 use parking_lot::Mutex;
 use quota::Quota;
@@ -51,6 +51,8 @@ pub(crate) struct Uploads {
     /// Woken when the offer may have changed.
     pub changed: Notify,
     enabled: bool,
+    /// Whether there is an uplink to the node, with packets and a queue. Loopback has neither.
+    on_a_line: AtomicBool,
     uplink: Mutex<Uplink>,
     limiter: Limiter,
     downloaders: Mutex<HashMap<PeerId, (IpAddr, Turn)>>,
@@ -70,6 +72,7 @@ impl Uploads {
             uploaded,
             changed,
             enabled: config.file.upload != Upload::Off,
+            on_a_line: false.into(),
             uplink: Mutex::new(Uplink::new(ceiling)),
             limiter,
             downloaders,
@@ -89,6 +92,26 @@ impl Uploads {
         } else {
             Rate::ZERO
         }
+    }
+
+    pub fn set_on_a_line(&self, on_a_line: bool) {
+        self.on_a_line.store(on_a_line, Relaxed);
+    }
+
+    /// What is left of `rate` for video.
+    fn payload_of(&self, rate: Rate) -> Rate {
+        if self.on_a_line.load(Relaxed) { rate.times(PAYLOAD) } else { rate }
+    }
+
+    /// Waits for a turn, and returns how many of `wanted` bytes may be sent; `None` if sharing has paused.
+    async fn take(&self, wanted: usize) -> Option<usize> {
+        let rate = || self.payload_of(self.limit());
+        self.limiter.take(wanted, rate, self.on_a_line.load(Relaxed)).await
+    }
+
+    /// Whether neither sharing nor the household is sending.
+    pub fn is_line_idle(&self) -> bool {
+        self.downloader_count() == 0 && !self.uplink.lock().household_is_busy()
     }
 
     pub fn is_yielding(&self) -> bool {
@@ -115,8 +138,11 @@ impl Uploads {
 
     /// Tells the tracker the offer if it differs enough from `told`, and returns what the tracker now knows.
     pub fn tell_offer(&self, tracker: &TrackerClient, told: Option<Offer>) -> Option<Offer> {
-        let uplink =
-            if self.limit() == Rate::ZERO { Rate::ZERO } else { self.uplink.lock().offer() };
+        let uplink = if self.limit() == Rate::ZERO {
+            Rate::ZERO
+        } else {
+            self.payload_of(self.uplink.lock().offer())
+        };
         let mut downloaders: Vec<_> = self.downloaders.lock().keys().copied().collect();
         downloaders.sort_unstable();
         let near = |old: Rate| (old.times(0.95)..=old.times(1.05)).contains(&uplink);

@@ -11,15 +11,23 @@ use hearth_overlay::transfer::{Answer, MAX_MESSAGE, SliceRequest};
 use hearth_policy::GROUP_BYTES;
 use hearth_policy::units::Rate;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, WriteHalf, split};
-use tokio::time::timeout;
+use tokio::sync::oneshot;
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Uploads;
+use crate::isp::TrackerClient;
 
 /// How long a downloader may take to ask, or to take a piece.
 const DOWNLOADER_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// How long to wait for a group that this router is itself still downloading.
 const GROUP_TIMEOUT: Duration = Duration::from_millis(1500);
+
+/// A request does not wait longer for one that was opened before it.
+const ORDER_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// The tracker offers a downloader from its look-up on. It begins within this of hearing the answer.
+const BEGIN_TIMEOUT: Duration = Duration::from_millis(30);
 
 /// A downloader still counts between two requests this close together.
 const BETWEEN_REQUESTS: Duration = Duration::from_millis(50);
@@ -28,10 +36,18 @@ const BETWEEN_REQUESTS: Duration = Duration::from_millis(50);
 pub(crate) struct UploadServer {
     pub uploads: Arc<Uploads>,
     pub cache: Arc<Cache>,
+    pub tracker: Arc<TrackerClient>,
 }
 
 impl UploadServer {
-    pub async fn serve(self: Arc<Self>, link: Arc<Link>, offered: Offered) -> Option<()> {
+    /// Answers one request. `earlier` ends when the link's last request has had its turn or gone,
+    /// and `place` tells the next the same: the downloader counts on answers in order.
+    pub async fn serve(
+        self: Arc<Self>,
+        link: Arc<Link>,
+        offered: Offered,
+        (earlier, place): (oneshot::Receiver<()>, oneshot::Sender<()>),
+    ) -> Option<()> {
         let (_, mut stream) = offered.accept(&[Protocol::Slice]).await.ok()?;
         let request: SliceRequest =
             timeout(DOWNLOADER_TIMEOUT, frame::receive(&mut stream, MAX_MESSAGE))
@@ -47,33 +63,39 @@ impl UploadServer {
             return refuse(stream, Answer::Busy).await;
         };
         let sending = async {
+            let _ = timeout(ORDER_TIMEOUT, earlier).await;
             let _turn = turn.lock().await;
+            drop(place);
             self.send(stream, request).await
         };
         let sent = tokio::select! {
             sent = sending => sent,
-            // Nothing follows a request. Left unread, such bytes would fill a window for each stream.
-            Ok(_) = reader.read_u8() => {
-                link.close();
+            // The downloader has cancelled, or sent more. Left unread, such bytes would fill a window for each stream.
+            more = reader.read_u8() => {
+                more.is_ok().then(|| link.close());
                 None
             }
         };
         // Kept through the pause, a quick downloader's streams would pass the link's limit and end it.
         drop(reader);
-        tokio::time::sleep(BETWEEN_REQUESTS).await;
+        sleep(BETWEEN_REQUESTS).await;
         uploads.left(link.peer, turn);
         sent
     }
 
     async fn send(&self, mut stream: WriteHalf<Stream>, request: SliceRequest) -> Option<()> {
         let open = async {
-            let mut slice = self.cache.share(request.id).await;
-            if slice.is_none() {
-                // The tracker offers a downloader from its look-up on, a moment before it begins.
-                tokio::time::sleep(Duration::from_millis(30)).await;
-                slice = self.cache.share(request.id).await;
-            }
-            let slice = slice?;
+            let mut deadline = Instant::now() + BEGIN_TIMEOUT;
+            let slice = loop {
+                // The answer may be behind video on a slow line.
+                if self.tracker.is_asking() {
+                    deadline = Instant::now() + BEGIN_TIMEOUT;
+                }
+                match self.cache.share(request.id).await {
+                    None if Instant::now() < deadline => sleep(BEGIN_TIMEOUT / 3).await,
+                    slice => break slice?,
+                }
+            };
             Some((slice.hashes().await?, slice))
         };
         let Ok(Some((hashes, mut slice))) = timeout(GROUP_TIMEOUT, open).await else {
@@ -104,8 +126,7 @@ impl UploadServer {
     ) -> Option<()> {
         let uploads = &self.uploads;
         while !bytes.is_empty() {
-            let (piece, rest) =
-                bytes.split_at(uploads.limiter.take(bytes.len(), || uploads.limit()).await?);
+            let (piece, rest) = bytes.split_at(uploads.take(bytes.len()).await?);
             if !uploads.quota.spend(piece.len()).await {
                 uploads.changed.notify_one();
                 return None;

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use hearth_http::Failure;
 use hearth_policy::SLICE_BYTES;
 use hearth_policy::tier::Tier;
-use hearth_store::{GroupHashes, SliceId};
+use hearth_store::{GroupHashes, SliceId, SliceName};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, watch};
 
@@ -135,6 +135,28 @@ impl Fill {
         WaitGuard { fill: self.clone(), waiting }
     }
 
+    /// Lets neighbours read the slice under `id` as it fills, for as long as `swarm` is kept.
+    pub(super) fn share(self: &Arc<Self>, name: SliceName, id: SliceId, swarm: Arc<dyn Swarm>) {
+        let id = *self.expected.get_or_init(|| id);
+        let list = swarm.hashes().zip(self.with(Slice::length));
+        let hashes = list.and_then(|(list, length)| GroupHashes::from_bytes(length, list.to_vec()));
+        // Bytes that differ are of another version, which is revoked when the slice is stored.
+        if let Some(hashes) = hashes.filter(|hashes| hashes.id(name) == id)
+            && self.update(|state| state.slice.set_hashes(&Arc::new(hashes))).is_err()
+        {
+            return;
+        }
+        self.cache.filling.lock().insert(id, Arc::downgrade(self));
+        let earlier = self.state.lock().swarm.replace(swarm);
+        drop(earlier);
+        // It may have been stored while the tracker was answering.
+        if self.with(|slice| !slice.is_open() && !slice.awaits_the_disk()) {
+            self.stop_sharing();
+            let swarm = self.state.lock().swarm.take();
+            drop(swarm);
+        }
+    }
+
     fn stop_sharing(&self) {
         if let Some(id) = self.expected.get() {
             let mut filling = self.cache.filling.lock();
@@ -243,14 +265,6 @@ impl Feed {
     pub(super) fn end_at(&self, length: usize) -> Result<(), Failure> {
         let pool = &self.fill.cache.pool;
         self.fill.update(|state| state.slice.end_at(length, pool).map(|()| state.trim_memory()))
-    }
-
-    /// Lets neighbours read the slice under `id` as it fills, for as long as `swarm` is kept.
-    pub(super) fn share(&self, id: SliceId, swarm: Arc<dyn Swarm>) {
-        let id = *self.fill.expected.get_or_init(|| id);
-        self.fill.cache.filling.lock().insert(id, Arc::downgrade(&self.fill));
-        let earlier = self.fill.state.lock().swarm.replace(swarm);
-        drop(earlier);
     }
 
     /// Takes the slice's memory from the budget. Read-ahead leaves half of that to players, and never waits.

@@ -96,6 +96,10 @@ pub struct Located {
 pub trait Swarm: Send + Sync {
     /// Whether there are any to download from.
     fn has_holders(&self) -> bool;
+    /// The slice's group hashes, as the tracker has sent them.
+    fn hashes(&self) -> Option<&[u8]> {
+        None
+    }
     /// Writes to `feed` until the slice is complete or the swarm can do no more.
     async fn download(&self, feed: &Feed);
 }
@@ -105,6 +109,14 @@ pub trait Swarm: Send + Sync {
 pub trait Neighbours: Send + Sync {
     /// Asks the tracker about a slice; `ahead` if no player waits for it yet.
     async fn locate(&self, request: &Arc<Request>, index: u32, ahead: bool) -> Option<Located>;
+    /// The same for a slice that is coming from upstream already.
+    async fn join(&self, request: &Arc<Request>, index: u32) -> Option<Located> {
+        self.locate(request, index, false).await
+    }
+    /// Whether holders are likely enough for a player to wait for the tracker's answer.
+    fn expects_holders(&self, _: &Request) -> bool {
+        true
+    }
 }
 
 /// What a cache counts.
@@ -244,6 +256,10 @@ impl Cache {
 
     async fn locate(&self, request: &Arc<Request>, index: u32, ahead: bool) -> Option<Located> {
         self.neighbours.get()?.locate(request, index, ahead).await
+    }
+
+    fn expects_holders(&self, request: &Request) -> bool {
+        self.neighbours.get().is_none_or(|neighbours| neighbours.expects_holders(request))
     }
 
     /// Takes memory for a slice. While there is none, stalled readers lose what no disk has taken.

@@ -56,9 +56,15 @@ impl Cache {
             Some(object) => object.record().head.manifest,
             None => shard::is_manifest(&request.target.key),
         };
+        let index = slice_of(bytes.start);
+        let asks_first = match &held {
+            _ if self.expects_holders(request) => true,
+            Some(held) => held.has_slice(index).await,
+            None => false,
+        };
         if !is_manifest
-            && let Some((object, located)) =
-                self.ask_tracker(request, slice_of(bytes.start), false).await
+            && asks_first
+            && let Some((object, located)) = self.ask_tracker(request, index, false).await
         {
             let same = held.is_some_and(|held| Arc::ptr_eq(&held, &object));
             let basis = if same { Basis::Revalidated } else { Basis::Fetched };
@@ -75,7 +81,19 @@ impl Cache {
             refresh.choose_range();
         }
         refresh.choose_condition().await;
-        refresh.run().await
+        let opened = refresh.run().await?;
+        // The first to ask for a live segment is the one that all others wait for.
+        let is_live = request.place.as_ref().is_some_and(Place::is_live);
+        if let Opened::Cached(cached @ Cached { lease, basis: Basis::Fetched, .. }) = &opened
+            && cached.is_storable()
+            && self.neighbours.get().is_some()
+            && !is_manifest
+            && (is_live || !asks_first)
+        {
+            let request = request.continuing(lease.object.record().head.version);
+            tokio::spawn(lease.object.clone().join_swarm(Arc::new(request), index));
+        }
+        Ok(opened)
     }
 
     /// The version that the tracker gives this viewer, with its word on slice `index`.
@@ -135,14 +153,17 @@ impl Refresh<'_> {
         };
         let was_given =
             || cache.permission_for(request, earlier, Purpose::Continuation).is_granted();
+        let is_open = access_to(request, head) == Access::Open;
         let origin = &request.target.origin.spec;
         match (head.header("etag"), head.header("last-modified")) {
             _ if useless || depends_on_page(origin, &request.headers, head) => {}
-            (Some(tag), _) if head.fingerprint.is_none() || was_given() => {
+            (Some(tag), _)
+                if is_open || head.fingerprint.is_none() || has_strong_tag(head) && was_given() =>
+            {
                 set(&mut self.form, IF_NONE_MATCH, tag)
             }
-            // An older preview is "not modified" since the film's date.
-            (None, Some(date)) if was_given() => set(&mut self.form, IF_MODIFIED_SINCE, date),
+            // An older preview is "not modified" since the film's date, also to one whose subscription has ended.
+            (None, Some(date)) if is_open => set(&mut self.form, IF_MODIFIED_SINCE, date),
             _ => {}
         }
     }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use hearth_http::rules::cmcd::Cmcd;
 use hearth_http::rules::content::Content;
 use hearth_http::rules::credentials::Credentials;
 use hearth_http::rules::freshness::Directives;
@@ -15,6 +16,7 @@ use hearth_origin::{
     CHECKS_HEADER, OWN_HEADER, Outbound, RESUMING_HEADER, Target, VERSION_HEADER, forbids_transform,
 };
 use hearth_policy::tier::Tally;
+use hearth_policy::units::Rate;
 use http::header::{ACCEPT_ENCODING, CACHE_CONTROL, CONTENT_LENGTH, PRAGMA, RANGE};
 use http::{HeaderMap, HeaderValue, Method};
 
@@ -36,6 +38,8 @@ pub struct Playback {
     pub asked: Instant,
     /// What it then had left to play, if that can be told.
     pub buffer: Option<Duration>,
+    /// The speed that it must see to climb to a higher rendition, if it might.
+    pub speed_to_climb: Option<Rate>,
     /// Counts the bytes of its title.
     pub tally: Option<Arc<Tally>>,
 }
@@ -67,7 +71,8 @@ impl Request {
         headers::drop_proxy_claims(&mut headers);
         // Bodies are stored unencoded, so that one copy serves every player.
         headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-        let playback = Playback { asked: Instant::now(), buffer: None, tally: None };
+        let playback =
+            Playback { asked: Instant::now(), buffer: None, speed_to_climb: None, tally: None };
         let (directives, credentials) = (Directives::of(&headers), target.credentials(&headers));
         if !credentials.is_anonymous() {
             target.origin.observed.gets_credentials.set(true);
@@ -99,6 +104,11 @@ impl Request {
         }
         headers.insert(OWN_HEADER, HeaderValue::from_static("?1"));
         Self::new(target, headers, place)
+    }
+
+    /// What its player says of itself.
+    pub fn cmcd(&self) -> Cmcd {
+        Cmcd::of(&self.headers)
     }
 
     /// Whether it comes of [`Self::own`].

@@ -11,7 +11,7 @@ use hearth_http::rules::headers::{is_cors, to_pairs};
 use hearth_policy::GROUP_BYTES;
 use hearth_store::{GroupHashes, READ_BYTES, Record, SliceFile, SliceId};
 
-use super::state::slice::Read;
+use super::state::slice::{Read, Slice};
 use super::{Cache, Cached, Fill, Object, Opened, Request, slice_start, table_key};
 
 /// How long a look-up waits for a slice that is on its way from the origin. A crowd that arrives
@@ -33,7 +33,7 @@ enum SharedSource {
 }
 
 impl Shared {
-    /// Its group hashes, which a slice from upstream has only once it is complete.
+    /// Its group hashes, which a slice from upstream has from the tracker, or once it is complete.
     pub async fn hashes(&self) -> Option<Arc<GroupHashes>> {
         match &self.source {
             SharedSource::Disk(file) => Some(Arc::new(file.hashes().clone())),
@@ -97,6 +97,21 @@ impl Cache {
             None => self.open_for_sharing(id).await?,
         };
         Some(Shared { cache: self.clone(), source })
+    }
+
+    /// The group hashes of slice `index`, if it is `id`.
+    pub async fn group_hashes(
+        self: &Arc<Self>,
+        request: &Request,
+        index: u32,
+        id: SliceId,
+    ) -> Option<Arc<GroupHashes>> {
+        let object = self.version_for(request).await?;
+        let hashes = match object.supplied(index).and_then(|fill| fill.with(Slice::hashes)) {
+            Some(hashes) => hashes,
+            None => Arc::new(self.disk.open_slice(id).await?.hashes().clone()),
+        };
+        (hashes.id(object.name(index)) == id).then_some(hashes)
     }
 
     async fn open_for_sharing(&self, id: SliceId) -> Option<SharedSource> {

@@ -104,6 +104,17 @@ impl Object {
         asked.is_some()
     }
 
+    /// Tells the tracker of a slice that is coming from upstream, so that neighbours can follow it.
+    pub(super) async fn join_swarm(self: Arc<Self>, request: Arc<Request>, index: u32) {
+        let Some(neighbours) = self.cache.neighbours.get() else { return };
+        let located = neighbours.join(&request, index).await;
+        let located = located.filter(|it| same_version(&it.record.head, &self.record().head));
+        if let Some((Located { id: Some(id), swarm, .. }, fill)) = located.zip(self.supplied(index))
+        {
+            fill.share(self.name(index), id, swarm.into());
+        }
+    }
+
     /// Starts on slice `index` before its reader gets there: by a run, or from peers alone.
     pub(super) async fn read_ahead(
         self: Arc<Self>,
@@ -133,7 +144,7 @@ impl Object {
             && feed.reserve().await.is_ok()
         {
             let swarm: Arc<dyn Swarm> = swarm.into();
-            feed.share(id, swarm.clone());
+            feed.fill.share(self.name(index), id, swarm.clone());
             swarm.download(&feed).await;
         }
     }
@@ -147,6 +158,10 @@ async fn supply(feed: Feed, request: Arc<Request>, end: u64, located: Option<Loc
         feed.reserve().await?;
         let head = &object.record().head;
         let located = match located {
+            None if !object.cache.expects_holders(&request) => {
+                tokio::spawn(object.clone().join_swarm(request.clone(), index));
+                None
+            }
             None if !head.manifest => object.cache.locate(&request, index, false).await,
             located => located,
         };
@@ -157,7 +172,7 @@ async fn supply(feed: Feed, request: Arc<Request>, end: u64, located: Option<Loc
             asked.end = asked.end.min(slice_start(index.saturating_add(unshared.max(1))));
             let swarm: Arc<dyn Swarm> = swarm.into();
             if let Some(id) = id {
-                feed.share(id, swarm.clone());
+                feed.fill.share(object.name(index), id, swarm.clone());
             }
             if swarm.has_holders() {
                 swarm.download(&feed).await;

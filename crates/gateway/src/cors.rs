@@ -6,7 +6,8 @@ use hearth_policy::origin::OriginSpec;
 use http::header::*;
 use http::{Method, Response, StatusCode};
 
-const EXPOSED: &str = "Accept-Ranges, Age, Cache-Status, Content-Length, Content-Range, Date, ETag";
+const EXPOSED: &str =
+    "Accept-Ranges, Age, Cache-Status, CMSD-Dynamic, Content-Length, Content-Range, Date, ETag";
 
 /// Answers the preflight of a GET or HEAD. Those of other methods are the origin's to answer.
 pub(super) fn preflight(

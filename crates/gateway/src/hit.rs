@@ -15,9 +15,10 @@ use hearth_http::rules::headers::{from_pairs, is_cors, set, text};
 use hearth_http::rules::range::{Ranges, content_range};
 use hearth_origin::{Description, OBJECT_HEADER};
 use hearth_policy::tier::Tier;
+use hearth_policy::units::Rate;
 use hearth_store::Head;
 use http::header::{ACCEPT_RANGES, AGE, CONTENT_LENGTH, CONTENT_RANGE, CONTENT_TYPE};
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 
 use super::pace::paced;
 use super::{Audience, Exchange, IsManifest};
@@ -27,6 +28,8 @@ const LENGTH_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// How often a player's reader asks upstream again for one slice. An agent retries for itself.
 const RETRIES: u8 = 2;
+
+const CMSD_DYNAMIC: HeaderName = HeaderName::from_static("cmsd-dynamic");
 
 type Chunks = BoxStream<'static, Result<Bytes, Failure>>;
 
@@ -80,6 +83,9 @@ impl Exchange {
         let is_hit = tier.is_some_and(|tier| tier != Tier::Origin);
         let pace = if is_player && is_hit { self.pace().await } else { None };
         self.describe(&object, basis, tier, pace.is_some(), &mut headers);
+        if !record.head.manifest {
+            self.add_cmsd(pace, &mut headers);
+        }
         if !storable {
             headers.remove(OBJECT_HEADER);
         }
@@ -132,6 +138,23 @@ impl Exchange {
                 Description { head, age_ms, hit }.to_header().map(|value| (OBJECT_HEADER, value)),
             );
         }
+    }
+
+    /// Tells a player the rate that it can count on (CTA-5006), which a hit's speed does not show.
+    fn add_cmsd(&self, pace: Option<Rate>, headers: &mut HeaderMap) {
+        let Some(line) =
+            self.viewings().and_then(|(viewings, _)| viewings.assured_rate(&self.request))
+        else {
+            return;
+        };
+        let kbit = pace.map_or(line, |pace| pace.min(line)).bits_per_second() / 1000;
+        let earlier =
+            text(headers, CMSD_DYNAMIC).map(|list| format!("{list}, ")).unwrap_or_default();
+        set(
+            headers,
+            CMSD_DYNAMIC,
+            format!("{earlier}\"{}\";etp={kbit}", self.gateway.cache.profile.name),
+        );
     }
 
     fn reader(&self, lease: Lease, bytes: Range<u64>, located: Option<Located>) -> Reader {

@@ -15,20 +15,27 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use exchange::{Exchange, IsManifest};
+use futures::future::BoxFuture;
 use hearth_cache::{Cache, Request};
 use hearth_daemon::status::CommonStatus;
 use hearth_http::Failure;
 use hearth_http::body::{Body, text_response};
+use hearth_http::rules::cmcd::{CMCD_QUERY, take_from_query};
 use hearth_http::rules::headers::{self, authority_of};
 use hearth_http::server::Client;
 use hearth_origin::{
-    CHECKS_HEADER, RESUMING_HEADER, RouteError, Target, VERBATIM_HEADER, VERSION_HEADER,
+    CHECKS_HEADER, PACE_HEADER, RESUMING_HEADER, RouteError, Target, VERBATIM_HEADER,
+    VERSION_HEADER,
 };
 use hearth_policy::tier::Tally;
+use hearth_policy::units::Rate;
 use http::header::{EXPECT, HOST, VIA};
 use http::uri::Authority;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use hyper::body::Incoming;
+
+/// An agent cannot hold a reply open for longer than this makes it last.
+const SLOWEST_PACE: Rate = Rate::from_bits_per_second(1_000_000);
 
 /// Who is asking.
 #[derive(Debug, Clone, Copy)]
@@ -47,6 +54,14 @@ pub trait Viewings: Send + Sync {
     fn responding(&self, player: IpAddr, request: &Arc<Request>);
     /// It has been given the last.
     fn delivered(&self, player: IpAddr, request: &Request);
+    /// A manifest is ready for the player, which gets it when this ends.
+    fn before_manifest(&self, _: IpAddr, _: &Request) -> Option<BoxFuture<'static, ()>> {
+        None
+    }
+    /// The rate that the player can count on, if that is known.
+    fn assured_rate(&self, _: &Request) -> Option<Rate> {
+        None
+    }
 }
 
 /// The HTTP face of a cache.
@@ -116,16 +131,25 @@ impl Gateway {
 
     /// What a request asks for, by its path or its host.
     pub fn route(&self, uri: &http::Uri, headers: &HeaderMap) -> Result<Target, RouteError> {
-        self.route_at(authority_of(uri, headers).as_ref(), uri)
+        self.route_at(authority_of(uri, headers).as_ref(), uri, true).map(|(target, _)| target)
     }
 
+    /// A player's target leaves out the query's CMCD, which comes beside it. An agent of release 0.1
+    /// has CMCD in its key, and the slices' ids must agree with that.
     fn route_at(
         &self,
         authority: Option<&Authority>,
         uri: &http::Uri,
-    ) -> Result<Target, RouteError> {
+        is_player: bool,
+    ) -> Result<(Target, Option<HeaderValue>), RouteError> {
         let path = uri.path_and_query().map_or("", |path| path.as_str());
-        self.cache.origins.route(authority.map(Authority::host), path)
+        let (rest, cmcd) = is_player.then(|| take_from_query(path)).flatten().unzip();
+        Ok((
+            self.cache
+                .origins
+                .route(authority.map(Authority::host), rest.as_deref().unwrap_or(path))?,
+            cmcd,
+        ))
     }
 
     /// Answers a request for video.
@@ -136,8 +160,9 @@ impl Gateway {
     ) -> Response<Body> {
         let (parts, body) = request.into_parts();
         let authority = authority_of(&parts.uri, &parts.headers);
-        let target = match self.route_at(authority.as_ref(), &parts.uri) {
-            Ok(target) => target,
+        let is_player = matches!(audience, Audience::Player(_));
+        let (target, cmcd) = match self.route_at(authority.as_ref(), &parts.uri, is_player) {
+            Ok(routed) => routed,
             Err(error) => return refusal(error),
         };
         if headers::items(&parts.headers, VIA).any(|hop| hop == self.via) {
@@ -152,13 +177,21 @@ impl Gateway {
             return response;
         }
         self.requests.fetch_add(1, Relaxed);
-        let headers = self.forwardable(parts.headers, audience);
+        let pace = headers::text(&parts.headers, PACE_HEADER).and_then(|bits| bits.parse().ok());
+        let mut headers = self.forwardable(parts.headers, audience);
+        headers.extend(cmcd.map(|value| (CMCD_QUERY, value)));
         let exchange = Exchange::new(self, audience, (parts.method, headers), authority, target);
         let mut response = exchange.respond(Some(body)).await;
         if response.status().is_redirection() {
             response = Box::pin(exchange.follow(response)).await;
         }
-        if matches!(audience, Audience::Player(_)) {
+        if is_player {
+            if let Some((viewings, player)) = exchange.viewings()
+                && response.extensions().get::<IsManifest>().is_some()
+                && let Some(wait) = viewings.before_manifest(player, &exchange.request)
+            {
+                wait.await;
+            }
             cors::allow(
                 &exchange.request.target.origin.spec,
                 &exchange.method,
@@ -171,17 +204,22 @@ impl Gateway {
             if response.extensions().get::<IsManifest>().is_some() {
                 cache.catalog.tell_restart(target, cache.clock.now_ms(), response.headers_mut());
             }
+            if let Some(rate) = pace.map(Rate::from_bits_per_second) {
+                return response.map(|body| pace::paced(body, rate.max(SLOWEST_PACE)));
+            }
         }
         response
     }
 
     fn forwardable(&self, mut headers: HeaderMap, audience: Audience) -> HeaderMap {
         let from_an_agent =
-            [VERSION_HEADER, RESUMING_HEADER, CHECKS_HEADER, VERBATIM_HEADER].map(|name| {
-                let value =
-                    headers.remove(&name).filter(|_| matches!(audience, Audience::Agent))?;
-                Some((name, value))
-            });
+            [VERSION_HEADER, RESUMING_HEADER, CHECKS_HEADER, VERBATIM_HEADER, CMCD_QUERY].map(
+                |name| {
+                    let value =
+                        headers.remove(&name).filter(|_| matches!(audience, Audience::Agent))?;
+                    Some((name, value))
+                },
+            );
         headers::keep_end_to_end(&mut headers);
         headers.remove(HOST);
         headers.remove(EXPECT);

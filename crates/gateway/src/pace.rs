@@ -25,8 +25,8 @@ pub(super) const HELD_STALE: &str = "detail=stale";
 /// How long a hit waits to learn whether the higher renditions are cached.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(250);
 
-/// Pieces a second. Players time a body from its first byte, so it has to come evenly.
-const PIECES: f64 = 40.0;
+/// Pieces a second. Players time a body from its first byte, and a large piece stands in the line's queue.
+const PIECES: f64 = 200.0;
 
 impl Exchange {
     /// The most that this hit may be delivered at.

@@ -5,7 +5,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures::{AsyncRead as Read, AsyncWrite as Write};
@@ -28,12 +28,17 @@ const YAMUX: &str = "/yamux/1.0.0";
 /// Long enough for a slow router behind a full queue.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(8);
 
+/// yamux hands over whole frames, and a full one is more than TCP sends in its first round trip
+/// after a pause. So this much of what follows a read goes in smaller ones.
+const OPENING: usize = 4 << 10;
+const OPENING_FRAME: usize = 3 << 10;
+
 /// What a stream carries.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Protocol {
     /// An agent's session with the tracker.
     Control,
-    /// One HTTP/1.1 exchange with the ISP's cache.
+    /// HTTP/1.1 with the ISP's cache.
     Http,
     /// One run of groups from a neighbour.
     Slice,
@@ -187,7 +192,7 @@ impl Link {
             self.openings.send(opening).await.ok()?;
             let (_, stream) =
                 dialer_select_proto(opened.await.ok()?, [protocol], Version::V1Lazy).await.ok()?;
-            Some(Stream { inner: stream.compat(), _permit: Some(permit), failed: None })
+            Some(Stream { inner: stream.compat(), _permit: Some(permit), failed: None, opening: 0 })
         };
         self.closed
             .run_until_cancelled(open)
@@ -251,7 +256,7 @@ impl Offered {
     pub async fn accept(self, protocols: &[Protocol]) -> io::Result<(Protocol, Stream)> {
         let (protocol, stream) =
             timeout(HANDSHAKE_TIMEOUT, listener_select_proto(self.0, protocols.to_vec())).await??;
-        Ok((protocol, Stream { inner: stream.compat(), _permit: None, failed: None }))
+        Ok((protocol, Stream { inner: stream.compat(), _permit: None, failed: None, opening: 0 }))
     }
 }
 
@@ -327,6 +332,8 @@ pub struct Stream {
     _permit: Option<OwnedSemaphorePermit>,
     /// Why a read failed. multistream-select panics if it is used again after reading a refusal.
     failed: Option<io::ErrorKind>,
+    /// The bytes of an answer that have yet to go in small frames.
+    opening: usize,
 }
 
 impl Stream {
@@ -347,7 +354,8 @@ impl AsyncRead for Stream {
         context: &mut Context,
         buffer: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        let read = std::task::ready!(self.poll_with(|inner| inner.poll_read(context, buffer)));
+        let read = ready!(self.poll_with(|inner| inner.poll_read(context, buffer)));
+        self.opening = OPENING;
         self.failed = read.as_ref().err().map(io::Error::kind);
         Poll::Ready(read)
     }
@@ -359,7 +367,10 @@ impl AsyncWrite for Stream {
         context: &mut Context,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.poll_with(|inner| inner.poll_write(context, bytes))
+        let most = if self.opening > 0 { bytes.len().min(OPENING_FRAME) } else { bytes.len() };
+        let written = ready!(self.poll_with(|inner| inner.poll_write(context, &bytes[..most])))?;
+        self.opening = self.opening.saturating_sub(written);
+        Poll::Ready(Ok(written))
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<io::Result<()>> {

@@ -91,6 +91,15 @@ pub struct Lookup {
     pub repeat: bool,
     /// Whether it shares what it has of the slice while downloading it.
     pub will_share: bool,
+    /// Whether it wants the group hashes, without which it cannot share what comes from the ISP.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub with_hashes: bool,
+    /// Whether the slice is coming from the ISP already, so that it asks only to be known.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub joins: bool,
+    /// The holders of the last live segment, which it would like to keep.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub parents: Vec<PeerId>,
 }
 
 /// From the tracker to an agent.
@@ -159,6 +168,9 @@ pub struct Found {
     pub bitrate: Rate,
     /// How many slices from this one on are best fetched from the ISP in one go.
     pub unshared: u32,
+    /// The slice's group hashes, if asked for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hashes: Option<ByteBuf>,
 }
 
 /// A neighbour that has a slice.

@@ -61,11 +61,20 @@ pub struct Download {
     groups: Range<u32>,
 }
 
-impl Download {
+/// A request that has been sent. More may follow it before it is answered.
+#[derive(Debug)]
+pub struct Asked<'a> {
+    stream: Stream,
+    slice: Expected<'a>,
+    groups: Range<u32>,
+    known: Option<Arc<GroupHashes>>,
+}
+
+impl<'a> Asked<'a> {
     /// Asks for `groups`, and for the hashes too unless they are `known`.
-    pub async fn start(
+    pub async fn send(
         link: &Link,
-        slice: Expected<'_>,
+        slice: Expected<'a>,
         grant: Grant,
         groups: Range<u32>,
         known: Option<Arc<GroupHashes>>,
@@ -78,6 +87,12 @@ impl Download {
         };
         let mut stream = link.open(Protocol::Slice).await.map_err(|_| Fault::Gone)?;
         frame::send(&mut stream, &request).await.map_err(|_| Fault::Gone)?;
+        Ok(Self { stream, slice, groups, known })
+    }
+
+    /// Waits for the answer.
+    pub async fn answer(self) -> Result<Download, Fault> {
+        let Self { mut stream, slice, groups, known } = self;
         match frame::receive(&mut stream, MAX_MESSAGE).await.map_err(|_| Fault::Gone)? {
             Some(Answer::Sending) => {}
             Some(Answer::Denied) => return Err(Fault::Lacks),
@@ -96,7 +111,20 @@ impl Download {
                 )
             }
         };
-        Ok(Self { stream, hashes, groups })
+        Ok(Download { stream, hashes, groups })
+    }
+}
+
+impl Download {
+    /// Sends a request as [`Asked::send`] does, and waits for its answer.
+    pub async fn start(
+        link: &Link,
+        slice: Expected<'_>,
+        grant: Grant,
+        groups: Range<u32>,
+        known: Option<Arc<GroupHashes>>,
+    ) -> Result<Self, Fault> {
+        Asked::send(link, slice, grant, groups, known).await?.answer().await
     }
 
     /// The slice's verified group hashes.

@@ -22,6 +22,12 @@ const AMPLE: f64 = 3.0;
 /// In a crowd, a busy holder is shared only below this much of the need: it slows a whole chain.
 const CROWD_SUFFICES: f64 = 0.6;
 
+/// A live segment's parents are enough at this much of its bitrate. More would be missed by the next asker.
+const PARENTS_SUFFICE: f64 = 1.5;
+
+/// What a second parent must offer. Over one connection, a lost packet slows all the chain behind it.
+const SECOND_PARENT: f64 = 0.7;
+
 /// What one holder can give one more downloader.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Offer<P> {
@@ -96,6 +102,33 @@ pub fn choose<P>(policy: Policy, need: Need, mut offers: Vec<Offer<P>>) -> Choic
         }
         Policy::Swarm | Policy::Topup => keep_enough(&mut offers, need),
     }
+    assist_beside(policy, need, offers)
+}
+
+/// The same for a live segment, which a crowd wants at once and nobody has for long.
+///
+/// A router shares its uplink evenly, so a second child slows the first and all that it feeds.
+/// Each asker therefore takes holders with room, or else the one that is least loaded.
+pub fn choose_parents<P>(policy: Policy, need: Need, mut offers: Vec<Offer<P>>) -> Choice<P> {
+    if policy != Policy::Topup {
+        return choose(policy, need, offers);
+    }
+    let enough = need.bitrate.times(PARENTS_SUFFICE);
+    let is_full = |offer: &Offer<P>| offer.busy && offer.rate < enough;
+    offers.retain(|offer| offer.rate > Rate::ZERO);
+    offers.sort_by_key(|offer| match is_full(offer) {
+        false => (false, offer.partial, offer.distance, Reverse(offer.rate)),
+        true => (true, false, 0, Reverse(offer.rate)),
+    });
+    keep_until(&mut offers, |taken, next| {
+        let is_second = taken.len() == 1 && next.rate >= need.bitrate.times(SECOND_PARENT);
+        !is_second && (summed(taken) >= enough || is_full(next) && summed(taken) >= next.rate)
+    });
+    assist_beside(policy, need, offers)
+}
+
+/// The ISP's part beside the chosen `offers`.
+fn assist_beside<P>(policy: Policy, need: Need, mut offers: Vec<Offer<P>>) -> Choice<P> {
     let peer_rate = summed(&offers);
     let leave_at = if need.assisting { need.theta.times(LEAVE_ABOVE) } else { need.theta };
     let assist = match policy {
@@ -232,6 +265,31 @@ mod tests {
             vec![offer(0, 225, false, true), offer(1, 225, true, true), offer(2, 450, true, false)];
         let need = Need { theta: kbit(500), bitrate: kbit(250), assisting: false };
         assert_eq!(choose(Policy::Topup, need, offers.clone()).peers, offers[2..]);
+    }
+
+    #[test]
+    fn a_live_segment_takes_holders_with_room_or_else_the_least_loaded() {
+        let parents = |holders: &[(u64, bool)]| {
+            let offer = |(peer, &(rate, busy))| Offer {
+                peer,
+                rate: kbit(rate),
+                distance: 0,
+                partial: true,
+                busy,
+            };
+            let need = Need { theta: kbit(500), bitrate: kbit(250), assisting: false };
+            let choice = choose_parents(
+                Policy::Topup,
+                need,
+                holders.iter().enumerate().map(offer).collect(),
+            );
+            choice.peers.iter().map(|offer| offer.peer).collect::<Vec<_>>()
+        };
+        assert_eq!(parents(&[(230, true), (460, false), (450, false)]), [1, 2]);
+        assert_eq!(parents(&[(230, true), (460, false), (150, true)]), [1, 0]);
+        assert_eq!(parents(&[(150, true), (230, true), (160, true)]), [1]);
+        assert_eq!(parents(&[(100, false), (120, false), (60, true)]), [1, 0]);
+        assert_eq!(parents(&[(100, false), (5000, true)]), [1]);
     }
 
     #[test]

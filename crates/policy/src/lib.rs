@@ -4,6 +4,7 @@
 
 pub mod choice;
 mod compat;
+pub mod downlink;
 pub mod eviction;
 pub mod head;
 mod meter;
@@ -12,6 +13,7 @@ pub mod origin;
 pub mod pacing;
 pub mod playhead;
 pub mod quota;
+mod round_trip;
 mod rules;
 pub mod schedule;
 pub mod shard;

@@ -31,6 +31,15 @@ impl Meter {
         self.claim = rate.bytes_per_second();
     }
 
+    pub fn claim(&self) -> Rate {
+        Rate::from_bits_per_second((self.claim * 8.0) as u64)
+    }
+
+    /// How much measuring the rate rests on.
+    pub fn evidence(&self) -> Duration {
+        Duration::from_secs_f64(self.seconds)
+    }
+
     pub fn record(&mut self, bytes: u64, waited: Duration) {
         let seconds = waited.as_secs_f64();
         let kept = (-seconds / MEMORY_SECONDS).exp();

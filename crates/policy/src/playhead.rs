@@ -12,6 +12,17 @@ const SAME_TIME: Duration = Duration::from_millis(500);
 const LONGEST_READ_AHEAD: Duration = Duration::from_secs(20);
 const MOST_SEGMENTS_AHEAD: u32 = 6;
 
+/// Players climb to a rendition when it takes 70% or less of the speed that they see.
+const SPEED_TO_CLIMB: f64 = 1.5;
+
+/// A player is shown that speed for this much video and at least three segments. One that stays
+/// where it is has its reasons, such as a small screen, and is tried again only now and then.
+const CLIMB_WINDOW: Duration = Duration::from_secs(10);
+const CLIMB_INTERVAL: Duration = Duration::from_secs(120);
+
+/// Enough for a chain of a dozen routers.
+const LONGEST_HEAD_START: Duration = Duration::from_secs(1);
+
 /// A segment that a player asks for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Step {
@@ -71,6 +82,30 @@ impl Playhead {
         }
     }
 
+    /// How long the news of a live segment may be kept from the player, while the router begins on it.
+    ///
+    /// A chain of routers adds delay at each hop. Waiting for a playlist costs the player the same
+    /// buffer as waiting for a segment, but it does not take that for a slow line.
+    pub fn head_start(&self, stated_buffer: Option<Duration>, now: Moment) -> Duration {
+        let duration = self.last.map_or(Duration::ZERO, |last| last.duration);
+        let spare =
+            stated_buffer.unwrap_or(self.runs_dry.saturating_sub(now)).saturating_sub(duration);
+        (duration / 2).min(spare / 2).min(LONGEST_HEAD_START)
+    }
+
+    /// The speed that the player must see to climb from `current` as far up `ladder` as `line` carries.
+    pub fn speed_to_climb(
+        &self,
+        current: Rate,
+        ladder: impl IntoIterator<Item = Rate>,
+        line: Rate,
+    ) -> Option<Rate> {
+        let window = CLIMB_WINDOW.max(self.last?.duration * 3);
+        (self.steady_for.as_secs() % CLIMB_INTERVAL.as_secs() < window.as_secs()).then_some(())?;
+        let highest = ladder.into_iter().filter(|rung| *rung > current && *rung <= line).max()?;
+        Some(highest.times(SPEED_TO_CLIMB))
+    }
+
     /// How many segments to read ahead: more the longer the viewer has stayed on this rendition.
     pub fn segments_ahead(&self) -> u32 {
         let Some(last) = self.last else { return 0 };
@@ -126,6 +161,34 @@ mod tests {
         let buffers = [(0, 0), (1, 0), (2, 1), (2, 1), (3, 5), (4, 60)]
             .map(|(position, second)| fetch(&mut playhead, step(0, position), second));
         assert_eq!(buffers, [0, 2, 3, 5, 1, 0]);
+    }
+
+    #[test]
+    fn a_player_is_shown_the_highest_rung_that_the_line_carries_until_it_has_declined() {
+        let kbit = |rate: u64| Rate::from_bits_per_second(rate * 1000);
+        let mut playhead = Playhead::default();
+        let mut shown_at = Vec::new();
+        for position in 0..62 {
+            fetch(&mut playhead, step(0, position), 0);
+            let speed = |current, line| {
+                playhead.speed_to_climb(kbit(current), [400, 1000, 2400].map(kbit), kbit(line))
+            };
+            if speed(400, 9000).is_some() {
+                shown_at.push(position);
+                assert_eq!([speed(400, 9000), speed(400, 2000)], [3600, 1500].map(kbit).map(Some));
+                assert_eq!([speed(400, 900), speed(2400, 9000)], [None; 2]);
+            }
+        }
+        assert_eq!(shown_at, [0, 1, 2, 3, 4, 60, 61]);
+    }
+
+    #[test]
+    fn a_head_start_takes_half_of_the_buffer_beyond_one_segment_at_most() {
+        let mut playhead = Playhead::default();
+        (0..3).for_each(|position| _ = fetch(&mut playhead, step(0, position), 0));
+        let at = |second| playhead.head_start(None, Moment::from_secs(second)).as_millis();
+        assert_eq!([0, 2, 3, 4, 9].map(at), [1000, 1000, 500, 0, 0]);
+        assert!(playhead.head_start(Some(Duration::from_secs(1)), Moment::ZERO).is_zero());
     }
 
     #[test]

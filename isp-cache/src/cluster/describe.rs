@@ -17,6 +17,7 @@ use http::{Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
 use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
 
 /// Where a node takes other nodes' look-ups, on the overlay.
 pub(super) const PATH: &str = "/describe/1";
@@ -27,8 +28,14 @@ const LONGEST_UNSHARED: u32 = 16;
 /// Less than an agent waits.
 pub(super) const DESCRIBE_TIMEOUT: Duration = Duration::from_millis(2500);
 
-/// What a cache knows of a slice, and the bitrate that a manifest gives it.
-pub(crate) type Known = (Described, Option<Rate>);
+/// What a cache knows of a slice.
+pub(crate) struct Known {
+    pub slice: Described,
+    /// As a manifest gives it.
+    pub bitrate: Option<Rate>,
+    /// Its group hashes, if they were asked for.
+    pub hashes: Option<ByteBuf>,
+}
 
 #[derive(Serialize, Deserialize)]
 struct Answer {
@@ -37,16 +44,22 @@ struct Answer {
     id: Option<SliceId>,
     following: Vec<Option<SliceId>>,
     bitrate: Option<Rate>,
+    #[serde(default)]
+    hashes: Option<ByteBuf>,
 }
 
 /// What this node's own cache knows.
 pub(crate) async fn here(gateway: &Gateway, lookup: &Lookup) -> Option<Known> {
     let request = gateway.request_from(&lookup.path, &lookup.headers, slice_start(lookup.index))?;
-    let place = request.place.clone();
+    let (place, for_hashes) = (request.place.clone(), lookup.with_hashes.then(|| request.clone()));
     let slice =
         gateway.cache.describe(request, lookup.index, LONGEST_UNSHARED - 1, !lookup.ahead).await?;
     let bitrate = place.and_then(|place| place.bitrate(slice.record.head.length));
-    Some((slice, bitrate))
+    let hashes = match for_hashes.zip(slice.id) {
+        Some((request, id)) => gateway.cache.group_hashes(&request, lookup.index, id).await,
+        None => None,
+    };
+    Some(Known { slice, bitrate, hashes: hashes.map(|it| ByteBuf::from(it.as_bytes())) })
 }
 
 /// What `holder` knows, aged by the clock of `cache`.
@@ -59,10 +72,10 @@ pub(super) async fn at(
     let mut question = Vec::new();
     frame::send(&mut question, lookup).await.ok()?;
     let answer = post(pool.open(holder).await?, PATH, question, MAX_FROM_ISP).await?;
-    let Answer { head, age_ms, id, following, bitrate } =
+    let Answer { head, age_ms, id, following, bitrate, hashes } =
         frame::receive(&mut &answer[..], MAX_FROM_ISP).await.ok()??;
     let record = Arc::new(cache.aged(head, age_ms));
-    Some((Described { record, age_ms, id, following }, bitrate))
+    Some(Known { slice: Described { record, age_ms, id, following }, bitrate, hashes })
 }
 
 /// Answers another node's look-up; with an empty body if nothing is known.
@@ -72,10 +85,13 @@ pub(super) async fn answer(gateway: &Gateway, request: Request<Incoming>) -> Res
             Limited::new(request.into_body(), 2 * MAX_FROM_AGENT).collect().await.ok()?;
         let lookup =
             frame::receive(&mut &question.to_bytes()[..], 2 * MAX_FROM_AGENT).await.ok()??;
-        let (Described { record, age_ms, id, following }, bitrate) = here(gateway, &lookup).await?;
+        let Known { slice: Described { record, age_ms, id, following }, bitrate, hashes } =
+            here(gateway, &lookup).await?;
         let mut answer = Vec::new();
         let head = record.head.clone();
-        frame::send(&mut answer, &Answer { head, age_ms, id, following, bitrate }).await.ok()?;
+        frame::send(&mut answer, &Answer { head, age_ms, id, following, bitrate, hashes })
+            .await
+            .ok()?;
         Some(answer)
     };
     own_response(StatusCode::OK, "application/octet-stream", answer.await.unwrap_or_default())

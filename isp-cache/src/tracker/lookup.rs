@@ -1,13 +1,21 @@
 //! Answers a look-up: the cache gives the slice's id, and the tracker its holders.
 
+use std::time::{Duration, Instant};
+
 use hearth_overlay::message::{Found, Holder, Lookup};
 use hearth_policy::choice::{Assist, Offer, pace};
 use hearth_policy::units::Rate;
-use hearth_tracker::Want;
+use hearth_tracker::{Experience, Want};
+use tokio::time::sleep;
 
+use crate::cluster::describe::Known;
 use crate::config::SharedConfig;
 use crate::delivery::Delivery;
 use crate::session_table::{AgentSession, Number, Sessions};
+
+/// The router that a live segment was fetched for says so within this. Until then others would
+/// find no holder, and each take a copy from the ISP.
+const JOIN_TIMEOUT: Duration = Duration::from_millis(120);
 
 pub(super) async fn find(
     delivery: &Delivery,
@@ -16,7 +24,15 @@ pub(super) async fn find(
     asker: &AgentSession,
     lookup: Lookup,
 ) -> Option<Found> {
-    let (slice, declared) = delivery.describe(&lookup).await?;
+    let Known { slice, bitrate: declared, hashes } = delivery.describe(&lookup).await?;
+    if let Some(id) = slice.id.filter(|_| lookup.live && !lookup.joins) {
+        let fetched_ago = slice.age_ms.saturating_sub(slice.record.head.initial_age_ms);
+        let deadline =
+            Instant::now() + JOIN_TIMEOUT.saturating_sub(Duration::from_millis(fetched_ago));
+        while Instant::now() < deadline && sessions.lock().tracker.copies(id) == 0 {
+            sleep(JOIN_TIMEOUT / 12).await;
+        }
+    }
     let (head, config) = (&slice.record.head, config.get());
     let bitrate = (lookup.bitrate)
         .or(declared)
@@ -40,6 +56,7 @@ pub(super) async fn find(
         theta: pace(table.tracker.rules.policy, theta, lookup.live.then_some(live_theta)),
         bitrate,
         unshared: if unseen { u32::MAX } else { 1 + unshared.count() as u32 },
+        hashes,
     };
     let Some(id) = slice.id else { return Some(found) };
     let want = Want {
@@ -56,7 +73,14 @@ pub(super) async fn find(
         .take(256)
         .filter_map(|(peer, rate)| Some((table.by_peer(peer)?.number, *rate)));
     let measured: Vec<_> = measured.collect();
-    let choice = table.tracker.lookup_having_measured(asker.number, id, want, &measured, now);
+    let mut parents = table.numbers_of(&lookup.parents);
+    parents.sort_unstable();
+    parents.dedup();
+    let experience = Experience { measured: &measured, parents: lookup.live.then_some(&parents) };
+    let choice = table.tracker.lookup_with(asker.number, id, want, experience, now);
+    for offer in choice.peers.iter().filter(|_| lookup.live && !lookup.joins) {
+        table.tracker.expect_upload(offer.peer, asker.number, now);
+    }
     if !lookup.ahead || !choice.peers.is_empty() {
         table.swarms.record(&head.label.title, &choice, theta, now);
         if lookup.will_share {

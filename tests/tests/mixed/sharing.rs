@@ -1,5 +1,7 @@
 //! Whichever of the node, the holder and the viewer is upgraded first, neighbours go on sharing.
 
+use hearth_tests::rig::Profile;
+use hearth_tests::street::{Home, Street, reran_as_root};
 use hearth_tests::swarm::{SEGMENT, body_of};
 use hearth_tests::{Asked, SLICE, count, eventually, get, random_body};
 
@@ -110,4 +112,29 @@ mixes! {
     new_node_old_agents: New, [Old, Old];
     new_node_old_holder_new_viewer: New, [Old, New];
     new_node_new_holder_old_viewer: New, [New, Old];
+}
+
+#[tokio::test]
+async fn old_and_new_agents_are_one_swarm_on_real_lines() {
+    if reran_as_root() {
+        return;
+    }
+    let home = |build: Build| Home {
+        launcher: build.launcher("hearth-agent"),
+        ..Home::with_uplink("4mbit")
+    };
+    let street =
+        Street::start(Profile::Dsl, &[Old, New, New, Old].map(home), PEERS_FIRST, open_origin)
+            .await;
+    for home in 0..4 {
+        let before = async |holder: usize| count(&street.agents[holder], "uploaded").await;
+        let uploaded = [before(0).await, before(1).await];
+        assert!(street.get(home, "/film.mp4").await.body == film());
+        let stored = async || count(&street.agents[home], "cache.slices").await == 3;
+        eventually("the home has stored the film", stored).await;
+        if home >= 2 {
+            assert_eq!(count(&street.agents[home], "bytes.peer").await, FILM_LENGTH as u64);
+            assert!(before(0).await > uploaded[0] && before(1).await > uploaded[1]);
+        }
+    }
 }

@@ -2,11 +2,11 @@
 
 use std::path::{Path, PathBuf};
 
-use hearth_tests::rig::Launcher;
-use hearth_tests::{Answer, ScriptedOrigin};
+use hearth_tests::rig::{Host, LOOPBACK, Launcher, Namespace};
+use hearth_tests::{Answer, Asked, ScriptedOrigin};
 use serde_json::Value;
 
-const FLAGS: [&str; 12] = [
+const FLAGS: [&str; 11] = [
     "--headless",
     "--disable-gpu",
     "--disable-dev-shm-usage",
@@ -18,8 +18,6 @@ const FLAGS: [&str; 12] = [
     "--disable-sync",
     "--disable-quic",
     "--no-proxy-server",
-    // Nothing but loopback can be reached.
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
 ];
 
 /// Longer than the page's own timeout, so that it can say which step stalled.
@@ -37,13 +35,19 @@ fn chromium() -> PathBuf {
 
 /// Plays `url` by a scenario of `scenarios.js`, from a page at another web origin. Returns its report.
 pub async fn play(scenario: &str, url: &str) -> Value {
+    play_in(&Host { namespace: Namespace::default(), ip: LOOPBACK }, scenario, url).await
+}
+
+/// The same inside a home.
+pub async fn play_in(home: &Host, scenario: &str, url: &str) -> Value {
     let pages = Path::new(env!("CARGO_MANIFEST_DIR")).join("browser");
     assert!(pages.join("node_modules").exists(), "no players: ./test installs them");
     let (sender, mut reports) = tokio::sync::mpsc::unbounded_channel();
-    let server = ScriptedOrigin::start(move |asked| match &*asked.method {
+    let script = move |asked: &Asked| match &*asked.method {
         "POST" => Answer::status(if sender.send(asked.body.clone()).is_ok() { 204 } else { 410 }),
         _ => Answer::file(&pages, &asked.path),
-    });
+    };
+    let server = home.namespace.run(|| Ok(ScriptedOrigin::start(script))).unwrap();
 
     let folder = tempfile::tempdir().unwrap();
     let mut launcher = FLAGS.into_iter().fold(Launcher::new(chromium()), Launcher::arg);
@@ -51,7 +55,12 @@ pub async fn play(scenario: &str, url: &str) -> Value {
         launcher = launcher.arg("--no-sandbox");
     }
     let log = folder.path().join("log");
-    let _browser = (launcher.env("TMPDIR", folder.path()))
+    let _browser = (launcher.env("TMPDIR", folder.path()).inside(&home.namespace))
+        // Nothing but the page and the router can be reached.
+        .arg(format!(
+            "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE {}",
+            home.ip
+        ))
         .arg(format!("--user-data-dir={}", folder.path().join("profile").display()))
         .arg(server.url(&format!("/index.html?scenario={scenario}&url={url}")))
         .spawn(&log)

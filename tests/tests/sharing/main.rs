@@ -3,6 +3,7 @@
 mod config;
 mod faults;
 mod guest;
+mod hints;
 mod playback;
 mod reach;
 mod released;

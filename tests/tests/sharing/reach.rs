@@ -23,11 +23,8 @@ async fn the_tracker_does_not_believe_an_address_that_it_cannot_dial() {
 
 #[tokio::test]
 async fn behind_carrier_nat_a_router_downloads_and_uploads_by_dialling_out() {
-    if Namespace::create().is_err() && std::env::var_os("IN_USER_NAMESPACE").is_none() {
-        // Without root, this test runs itself again as the root of a user namespace.
-        let mut again = Command::new("unshare");
-        again.arg("-r").arg(std::env::current_exe().unwrap()).arg("behind_carrier_nat");
-        return assert!(again.env("IN_USER_NAMESPACE", "1").status().unwrap().success());
+    if street::reran_as_root() {
+        return;
     }
     let [open, carrier, home] = [(); 3].map(|()| Namespace::create().unwrap());
     let cable = |near: &str, far: &str, to: &Namespace| {

@@ -196,3 +196,22 @@ async fn a_failure_that_is_one_viewers_alone() {
         stage.expect(Neighbour, "/1.ts", PAID, (200, film())).await;
     });
 }
+
+#[tokio::test]
+async fn an_older_preview_for_a_viewer_whose_subscription_has_ended() {
+    let (dial, ended) = Dial::pair();
+    let stage = Stage::start("token_ttl = '100ms'", move |asked| match ended.get() {
+        0 => Answer::ok(film()).header("last-modified", MODIFIED).cache(HOUR),
+        _ if is_conditional(asked) => Answer::status(304),
+        _ => Answer::ok(preview()).header("last-modified", "Sat, 05 Nov 1994 08:49:37 GMT"),
+    })
+    .await;
+    for place in EACH_DAEMON {
+        let path = format!("/{place}.ts");
+        dial.set(0);
+        stage.expect(place, &path, PAID, (200, film())).await;
+        dial.set(1);
+        sleep_ms(150).await;
+        stage.expect(place, &path, PAID, (200, preview())).await;
+    }
+}

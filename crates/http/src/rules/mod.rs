@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod admission;
+pub mod cmcd;
 pub mod conditions;
 pub mod content;
 pub mod cookie;

@@ -28,6 +28,9 @@ pub const VERBATIM_HEADER: HeaderName = HeaderName::from_static("hearth-verbatim
 /// On a request that a daemon makes for itself, and no player waits for as it is.
 pub const OWN_HEADER: HeaderName = HeaderName::from_static("hearth-own");
 
+/// On an agent's request: the bit/s that the reply is to keep to, so that its neighbours' packets find room.
+pub const PACE_HEADER: HeaderName = HeaderName::from_static("hearth-pace");
+
 /// A request to send on.
 pub struct Outbound {
     /// Its method.

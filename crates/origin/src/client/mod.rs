@@ -9,6 +9,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hearth_http::rules::cmcd::{CMCD_QUERY, take_from_query};
 use hearth_http::rules::credentials::remove_credentials;
 use hearth_http::rules::headers::{keep_end_to_end, set, text};
 use hearth_http::{Failure, body};
@@ -85,11 +86,21 @@ impl OriginClient {
     /// This is the one place that retries. A host that fails is followed by the next. Then an
     /// unreachable origin is tried twice more, and a busy one once if a player waits.
     pub async fn fetch(&self, mut request: Outbound) -> Result<Reply, Failure> {
-        let is_own = request.is_own();
+        let (is_own, cmcd) = (request.is_own(), request.headers.remove(CMCD_QUERY));
         keep_end_to_end(&mut request.headers);
         let repeatable =
             matches!(request.method, Method::GET | Method::HEAD) && request.body.is_none();
-        let urls: Vec<Url> = request.target.urls().collect();
+        let mut urls: Vec<Url> = request.target.urls().collect();
+        if let Some(cmcd) = cmcd
+            .as_ref()
+            .and_then(|value| value.to_str().ok())
+            .filter(|it| !is_own && !it.contains('&'))
+        {
+            for url in &mut urls {
+                let before = url.query().map(|query| format!("{query}&")).unwrap_or_default();
+                url.set_query(Some(&format!("{before}CMCD={cmcd}")));
+            }
+        }
         let origin = request.target.origin.clone();
         let key = blake3::hash(request.target.key.as_bytes());
         let redirected = origin.connections.redirected.lock().get(&key).copied();
@@ -154,6 +165,10 @@ impl OriginClient {
             let Some(next) = location.and_then(|location| url.join(&location).ok()) else {
                 return Ok(reply);
             };
+            // An echo of this viewer's CMCD would look like another object, or be stored for others.
+            let without_cmcd =
+                take_from_query(next.as_str()).and_then(|(rest, _)| rest.parse().ok());
+            let next: Url = without_cmcd.unwrap_or(next);
             let within = origin.relative(&next).filter(|_| reply.status.is_redirection());
             if let Some((base, rest)) = within
                 && let Ok(moved) = Target::new(origin.clone(), rest)

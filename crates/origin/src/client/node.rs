@@ -1,6 +1,6 @@
 //! One HTTP exchange with an ISP node's cache, for agents and for other nodes.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
@@ -10,8 +10,10 @@ use hearth_http::rules::headers::{DECLINED_HEADER, set, text};
 use http::header::{CONNECTION, HOST, TRANSFER_ENCODING};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::time::timeout;
 
@@ -26,6 +28,12 @@ const NODE_HOST: &str = "isp.invalid";
 
 /// Bounds a reply's headers, and what is read ahead of a slow player.
 const READ_BUFFER: usize = 64 << 10;
+
+/// Enough for a player's video, sound and manifest.
+const MOST_KEPT: usize = 3;
+
+/// A node closes a connection that has been idle for 30 s.
+const KEPT_FOR: Duration = Duration::from_secs(25);
 
 /// Why a node gave no reply.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -141,8 +149,70 @@ pub async fn exchange(
     outbound: &mut Outbound,
     extra: &HeaderMap,
 ) -> Result<Reply, NoReply> {
-    let uri = outbound.target.local_path().parse().map_err(|_| NoReply::NotSent)?;
     let mut sender = connect(stream).await.ok_or(NoReply::NotSent)?;
+    let response = sender.send_request(request_for(outbound, extra)?);
+    reply_from(response, time_limit(outbound)).await.unwrap_or(Err(NoReply::Lost))
+}
+
+/// Connections that are used again. A new stream's window is 256 KiB, and takes round trips to grow.
+pub struct KeptConnections<N>(Mutex<Vec<Kept<N>>>);
+
+struct Kept<N> {
+    node: N,
+    sender: SendRequest<Body>,
+    used: Instant,
+}
+
+impl<N> Default for KeptConnections<N> {
+    fn default() -> Self {
+        Self(Mutex::default())
+    }
+}
+
+impl<N: PartialEq> KeptConnections<N> {
+    /// As [`exchange`], on an idle connection to `node` or else on the stream that `open` gives.
+    pub async fn exchange<S: AsyncRead + AsyncWrite + Unpin + Send + 'static>(
+        &self,
+        node: N,
+        open: impl Future<Output = Option<S>>,
+        outbound: &mut Outbound,
+        extra: &HeaderMap,
+    ) -> Result<Reply, NoReply> {
+        let limit = time_limit(outbound);
+        // The node may be closing it just now, so only what can be sent again takes that risk.
+        if outbound.body.is_none() && NoReply::Lost.allows_resending(outbound) {
+            let request = request_for(outbound, extra)?;
+            let response = {
+                let mut kept = self.0.lock();
+                kept.retain(|it| !it.sender.is_closed() && it.used.elapsed() < KEPT_FOR);
+                // The oldest has the widest window.
+                let idle = kept.iter_mut().find(|it| it.node == node && it.sender.is_ready());
+                idle.map(|idle| {
+                    idle.used = Instant::now();
+                    idle.sender.send_request(request)
+                })
+            };
+            if let Some(response) = response
+                && let Some(outcome) = reply_from(response, limit).await
+            {
+                return outcome;
+            }
+        }
+        let mut sender =
+            connect(open.await.ok_or(NoReply::NotSent)?).await.ok_or(NoReply::NotSent)?;
+        let response = sender.send_request(request_for(outbound, extra)?);
+        {
+            let mut kept = self.0.lock();
+            if kept.len() < MOST_KEPT {
+                kept.push(Kept { node, sender, used: Instant::now() });
+            }
+        }
+        reply_from(response, limit).await.unwrap_or(Err(NoReply::Lost))
+    }
+}
+
+fn request_for(outbound: &mut Outbound, extra: &HeaderMap) -> Result<Request<Body>, NoReply> {
+    let uri = outbound.target.local_path().parse().map_err(|_| NoReply::NotSent)?;
     let mut request = Request::new(outbound.body.take().unwrap_or_default());
     (*request.method_mut(), *request.uri_mut()) = (outbound.method.clone(), uri);
     *request.headers_mut() = outbound.headers.clone();
@@ -150,19 +220,32 @@ pub async fn exchange(
     for (name, value) in extra {
         request.headers_mut().insert(name, value.clone());
     }
-    // The node gives up on the origin first, and says why. A dead node ends the link sooner still.
+    Ok(request)
+}
+
+/// The node gives up on the origin first, and says why. A dead node ends the link sooner still.
+fn time_limit(outbound: &Outbound) -> Duration {
     let spec = &outbound.target.origin.spec;
-    let limit = Duration::from_millis(spec.timeout_ms.saturating_mul(spec.urls.len() as u64 + 2));
-    let response = timeout(limit, sender.send_request(request)).await.ok().and_then(Result::ok);
+    Duration::from_millis(spec.timeout_ms.saturating_mul(spec.urls.len() as u64 + 2))
+}
+
+/// `None` if the connection has ended.
+async fn reply_from(
+    response: impl Future<Output = hyper::Result<Response<Incoming>>>,
+    limit: Duration,
+) -> Option<Result<Reply, NoReply>> {
+    let response = timeout(limit, response).await.ok().transpose().ok()?;
     let response = response.filter(|response| !response.headers().contains_key(DECLINED_HEADER));
-    let (mut parts, incoming) = response.ok_or(NoReply::Lost)?.into_parts();
+    let Some((mut parts, incoming)) = response.map(Response::into_parts) else {
+        return Some(Err(NoReply::Lost));
+    };
     parts.headers.remove(CONNECTION);
     parts.headers.remove(TRANSFER_ENCODING);
     let from = Answerer::Isp(Description::take_from(&mut parts.headers));
-    Ok(Reply {
+    Some(Ok(Reply {
         status: parts.status,
         headers: parts.headers,
         body: body::received(incoming, limit, |_| ()),
         from,
-    })
+    }))
 }

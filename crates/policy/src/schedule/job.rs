@@ -9,9 +9,6 @@ use crate::{GROUP_BYTES, Moment};
 /// Early groups may lag θ by this much, which gives slow peers time to finish a run.
 const SLACK: Duration = Duration::from_millis(500);
 
-/// Even the smallest object gives its peers time to connect and answer.
-const LEAST_WAIT: Duration = Duration::from_millis(300);
-
 /// A single source is replaced only once it is this far behind θ.
 const SINGLE_GRACE: Duration = Duration::from_millis(1500);
 
@@ -66,6 +63,8 @@ pub(super) struct Job<P> {
     pub paces: Vec<Pace>,
     /// Read-ahead is served in this order.
     pub order: Moment,
+    /// Even the smallest object gives its peers this long, to connect and answer.
+    pub least_wait: Duration,
     pub peers: Vec<P>,
     /// Whether new holders have been asked for; until they come, the ISP still only tops up.
     pub awaiting_peers: bool,
@@ -96,7 +95,11 @@ impl<P> Job<P> {
         if self.mode == Mode::Single {
             return Some(pace.since + own.mul_f64(1.25) + SINGLE_GRACE);
         }
-        let due = pace.since + (own + SLACK).min(time_through(pace.groups.end)).max(LEAST_WAIT);
+        // A chain passes each hiccup on, and has caught up with most by the end.
+        let slack =
+            if self.mode == Mode::TopUpFirst { time_through(pace.groups.end) } else { SLACK };
+        let due =
+            pace.since + (own + slack).min(time_through(pace.groups.end)).max(self.least_wait);
         Some(pace.by.map_or(due, |by| due.min(by)))
     }
 }

@@ -7,6 +7,7 @@ use http::{HeaderMap, StatusCode};
 
 use super::Reason;
 use super::access::{fingerprint, needs_fingerprint};
+use super::cmcd::CMCD_QUERY;
 use super::content::{
     Content, contains, has_query, has_session_link, is_broadcast_format, is_segment_extension,
 };
@@ -151,7 +152,12 @@ impl Candidate<'_> {
                 && value.len() >= SHORTEST_ECHO
                 && contains(body, value.as_bytes())
         });
-        !self.credentials.is_anonymous() || hands_out_token || hands_out_session || echoes_a_header
+        let echoes_cmcd = self.request.contains_key(CMCD_QUERY) && contains(body, b"CMCD=");
+        !self.credentials.is_anonymous()
+            || echoes_cmcd
+            || hands_out_token
+            || hands_out_session
+            || echoes_a_header
     }
 
     /// RFC 9111, section 3.5. The operator can waive it by naming the header as a token.
