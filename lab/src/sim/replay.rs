@@ -19,6 +19,7 @@ use crate::input::log;
 use crate::input::trace::{Assumed, Trace};
 use crate::progress::Progress;
 use crate::report::BarPlot;
+use crate::rig::{Line, Profile};
 use crate::settings::from_sets;
 use crate::table::{Table, percent};
 
@@ -49,6 +50,7 @@ pub struct Homes {
     pub(crate) users: u32,
     pub(crate) rate: f64,
     pub(crate) object_size: Size,
+    pub(crate) line: Option<Profile>,
 }
 
 impl Default for Homes {
@@ -72,6 +74,7 @@ impl Default for Homes {
             users: 1000,
             rate: 10.0,
             object_size: Size(1_500_000),
+            line: None,
         }
     }
 }
@@ -153,6 +156,7 @@ impl Homes {
             startup: None,
             seed: rng.u64(..),
         });
+        engine.set_lines(self.line.map(Line::from));
         let warmup = (self.warmup * trace.requests as f64) as u64;
         let mut played = 0;
         trace.replay(|request| {

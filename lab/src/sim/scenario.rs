@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use hearth_policy::units::{Rate, Size, Span};
+use hearth_policy::uplink::PAYLOAD;
 use hearth_tracker::Rules;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
@@ -20,8 +21,6 @@ use crate::testbed::study::{Run, Study};
 
 /// The ISP node's default for `startup`.
 const STARTUP: Duration = Duration::from_millis(100);
-/// The video in a full packet, over its size on the link: the rest is Ethernet, IP, TCP, noise and yamux.
-const PAYLOAD: f64 = 1408.0 / 1514.0;
 
 /// The arguments of `hearth sim scenario`.
 #[derive(clap::Args)]
@@ -152,6 +151,10 @@ fn simulate(Run { scenario, script, .. }: &Run) -> Result<Outcome> {
             && script.outages.iter().all(|outage| outage.home.is_some()),
         "the simulator has no live titles, household uploads or faults of the ISP node"
     );
+    ensure!(
+        !scenario.player.direct && scenario.homes.values().all(|group| group.warm_rung.is_none()),
+        "simulated viewers watch the top rung through their routers; leave out `warm_rung` and `player.direct`"
+    );
     let (bitrate, segments, segment) =
         (catalogue.top_rung(), catalogue.segments(), catalogue.segment.0);
     let bytes = catalogue.segment_bytes(bitrate);
@@ -162,7 +165,7 @@ fn simulate(Run { scenario, script, .. }: &Run) -> Result<Outcome> {
         // `auto` is no rate, and finds the link's.
         let limit: Option<Rate> = setting(&configs, "upload").unwrap_or(None);
         routers.push(Home {
-            uplink: limit.unwrap_or(home.uplink).min(home.uplink.times(PAYLOAD)),
+            uplink: limit.unwrap_or(home.uplink).min(home.uplink).times(PAYLOAD),
             capacity: setting(&configs, "cache_size")?
                 .map_or(catalogue.home_cache(group), |Size(size)| size),
         });
@@ -183,6 +186,7 @@ fn simulate(Run { scenario, script, .. }: &Run) -> Result<Outcome> {
         startup: Some(setting(&isp, "startup")?.map_or(STARTUP, |Span(startup)| startup)),
         seed: scenario.seed,
     });
+    engine.set_lines(script.homes.iter().map(|home| scenario.homes[&home.group].line()));
     let viewing = |home: usize, title: usize, pieces: u64| Viewing {
         home: home as u32,
         uses_peers: true,

@@ -45,3 +45,14 @@ fn weak_holders_serve_only_together_and_only_while_they_are_up() {
     assert_eq!(peers("killed.toml"), 0.0);
     desk.refuses("sim scenario live", "no live titles");
 }
+
+#[test]
+fn delay_costs_the_peers_some_of_their_share() {
+    let desk = Desk::new();
+    let peers = |delay: &str| {
+        let sets = format!("homes.holders.delay={delay} homes.viewer.delay={delay}");
+        figure(&desk.json(&format!("sim scenario jittery {sets}")), "runs/0/share/peer")
+    };
+    let shares = ["0s", "15ms", "50ms"].map(peers);
+    assert!(shares[0] > shares[1] && shares[1] > shares[2] + 0.01, "{shares:?}");
+}

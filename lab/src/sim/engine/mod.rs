@@ -1,7 +1,8 @@
 //! The three tiers as a discrete-event simulation.
 //!
 //! The daemons' tracker chooses every source and their eviction index makes every eviction. What is
-//! modelled here is the network: a transfer is a fluid that runs at the rate offered when it began.
+//! modelled here is the network: a transfer is a fluid that runs at the rate offered when it began,
+//! once the round trips to find, dial and ask its sources have passed.
 
 mod routers;
 mod tally;
@@ -10,7 +11,8 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::time::Duration;
 
-use hearth_policy::choice::{Assist, Choice};
+use hearth_policy::choice::{Assist, Choice, Offer};
+use hearth_policy::downlink::{Downlink, FIRST_WINDOW};
 use hearth_policy::eviction::EvictionIndex;
 use hearth_policy::playhead::{Playhead, Step, patience};
 use hearth_policy::units::Rate;
@@ -21,8 +23,15 @@ use routers::Routers;
 use tally::Tally;
 pub use tally::{Outcome, Shares, TIERS};
 
+use crate::rig::Line;
+
 /// Good QoE is a throughput of at least this many times the bitrate.
 const GOOD_THROUGHPUT: f64 = 2.0;
+
+const ROUND_TRIPS_TO_DIAL: f64 = 3.0;
+
+/// A holder is not relied on until TCP is up to speed, and the scheduler has had as long again to see that.
+const SLOW_STARTS: f64 = 2.0;
 
 /// A home's router.
 #[derive(Debug, Clone, Copy)]
@@ -84,6 +93,11 @@ struct Session {
     viewing: Viewing,
     piece: u32,
     playhead: Playhead,
+    /// When the viewing began, and when the router first wanted the piece.
+    began: f64,
+    wanted: f64,
+    /// When the ISP had sent the first piece, for which it fills the line.
+    line_free: f64,
     /// When the player asks for the piece.
     asked: f64,
     /// When it will have played all that it has.
@@ -96,6 +110,8 @@ struct Session {
 /// A running simulation.
 pub struct Engine {
     network: Network,
+    /// Each home's round trip to the ISP node, in seconds. The last stands for all further homes.
+    round_trips: Vec<f64>,
     routers: Routers,
     isp: EvictionIndex<u64>,
     swarms: Swarms,
@@ -113,12 +129,23 @@ impl Engine {
             routers: Routers::new(&network),
             isp: EvictionIndex::new(network.isp_capacity),
             network,
+            round_trips: Vec::new(),
             swarms: Swarms::default(),
             sessions: Vec::new(),
             free_sessions: Vec::new(),
             events: BinaryHeap::new(),
             tally: Tally::default(),
         }
+    }
+
+    /// Puts the homes on these lines, and all further ones on the last. Loss is not modelled.
+    pub(crate) fn set_lines(&mut self, lines: impl IntoIterator<Item = Line>) {
+        let round_trip = |line: Line| (line.delay * 2 + line.jitter).as_secs_f64();
+        self.round_trips = lines.into_iter().map(round_trip).collect();
+    }
+
+    fn round_trip(&self, home: u32) -> f64 {
+        self.round_trips.get(home as usize).or(self.round_trips.last()).copied().unwrap_or(0.0)
     }
 
     /// Starts a viewing at `now` seconds, which may not be before the last one's.
@@ -130,6 +157,9 @@ impl Engine {
             viewing,
             piece: 0,
             playhead,
+            began: now,
+            wanted: now,
+            line_free: now,
             asked: now,
             runs_dry: now,
             good: true,
@@ -189,13 +219,16 @@ impl Engine {
             self.tally.local(viewing.weight);
         } else {
             let choice = self.choose(&viewing, content, now);
-            let (from_peers, throughput) = self.transfer(&self.sessions[id], &choice, now);
+            let (from_peers, seconds) = self.transfer(&self.sessions[id], &choice, now);
             let isp_hit = (from_peers < 1.0).then(|| self.isp.touch(&content));
             if isp_hit == Some(false) {
                 self.isp.insert(content, viewing.size);
             }
             self.tally.remote(viewing.weight, from_peers, isp_hit);
-            ends += viewing.bytes as f64 * 8.0 / throughput;
+            ends += seconds;
+            if piece == 0 && from_peers < 1.0 && self.round_trip(viewing.home) > 0.0 {
+                self.sessions[id].line_free = ends;
+            }
             let awaited_throughput = viewing.bytes as f64 * 8.0 / (ends - asked).max(0.0);
             // The margin is for rounding: top-up lands on the threshold exactly.
             self.sessions[id].good &=
@@ -232,15 +265,33 @@ impl Engine {
         choice
     }
 
-    /// The part of the session's piece that peers deliver, and the piece's mean rate.
+    /// The part of the session's piece that peers deliver, and the seconds that the piece takes.
     fn transfer(&self, session: &Session, choice: &Choice<u32>, now: f64) -> (f64, f64) {
-        let Viewing { bytes, bitrate, .. } = session.viewing;
-        let size = bytes as f64 * 8.0;
+        let Viewing { home, bytes, bitrate, .. } = session.viewing;
+        let (size, to_node) = (bytes as f64 * 8.0, self.round_trip(home));
         let (peer_rate, isp_rate) = (bits(choice.peer_rate), bits(self.network.isp_rate));
-        let rate = match (choice.assist, self.network.rules.policy) {
-            (Assist::Alone, _) => return (0.0, isp_rate),
-            (Assist::Full, _) => peer_rate + isp_rate,
-            (_, Policy::Single | Policy::Swarm) => peer_rate,
+        // A piece that was wanted earlier has been looked up and asked for behind the one before.
+        let idle = |offer: &Offer<u32>| {
+            let round_trip = to_node + self.round_trip(offer.peer);
+            let dialled = session.line_free.max(session.began + ROUND_TRIPS_TO_DIAL * round_trip);
+            let slow_start =
+                (offer.rate.bytes_per_second() * round_trip / FIRST_WINDOW).max(1.0).log2();
+            let asked =
+                (session.wanted + to_node).max(dialled + SLOW_STARTS * slow_start * round_trip);
+            (asked + round_trip - now).max(0.0)
+        };
+        let forgone: f64 = choice.peers.iter().map(|it| bits(it.rate) * idle(it)).sum();
+        let downlink = Downlink { round_trip: moment(to_node), rate: Some(self.network.isp_rate) };
+        // With the look-up.
+        let latency = to_node
+            + (downlink.time_for(bytes) - self.network.isp_rate.time_for(bytes)).as_secs_f64();
+        let by_isp = latency + size / isp_rate;
+        let by_peers = (size + forgone) / peer_rate;
+        let by_all = ((size + forgone + latency * isp_rate) / (peer_rate + isp_rate)).min(by_isp);
+        let seconds = match (choice.assist, self.network.rules.policy) {
+            (Assist::Alone, _) => return (0.0, by_isp),
+            (Assist::Full, _) => by_all,
+            (_, Policy::Single | Policy::Swarm) => by_peers,
             (_, Policy::Topup) => {
                 let theta = self.network.rules.theta.for_bitrate(bitrate);
                 let buffer = moment(session.runs_dry - session.asked);
@@ -250,15 +301,17 @@ impl Engine {
                     .and_then(|startup| patience(buffer, startup, theta, bitrate));
                 let wait = (size / bits(theta))
                     .min(limit.map_or(f64::INFINITY, |limit| limit.as_secs_f64()));
-                (size / (session.asked - now + wait)).clamp(peer_rate, peer_rate + isp_rate)
+                (session.asked - now + wait).max(by_all).min(by_peers)
             }
         };
         // What a holder has not sent when it is switched off falls to the ISP.
-        let stays =
-            |holder: u32| ((self.routers.switched_off_at(holder) - now) * rate / size).min(1.0);
-        let delivered: f64 =
-            choice.peers.iter().map(|offer| bits(offer.rate) * stays(offer.peer)).sum();
-        (delivered / rate, rate)
+        let sending = |offer: &Offer<u32>| {
+            let stays = self.routers.switched_off_at(offer.peer) - now;
+            (stays.min(seconds) - idle(offer)).max(0.0)
+        };
+        let delivered: f64 = choice.peers.iter().map(|it| bits(it.rate) * sending(it)).sum();
+        let is_all = seconds == by_peers && delivered > size * (1.0 - 1e-9);
+        (if is_all { 1.0 } else { (delivered / size).min(1.0) }, seconds)
     }
 
     fn end_piece(&mut self, id: usize, holders: &[u32], now: f64) {
@@ -289,7 +342,8 @@ impl Engine {
         let reads_ahead = self.network.read_ahead && self.network.rules.policy == Policy::Topup;
         let lead =
             if reads_ahead { duration * session.playhead.segments_ahead() } else { Duration::ZERO };
-        self.events.push(Reverse((now.max(session.asked - lead.as_secs_f64()).to_bits(), id)));
+        session.wanted = session.asked - lead.as_secs_f64();
+        self.events.push(Reverse((now.max(session.wanted).to_bits(), id)));
     }
 }
 

@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::progress::Progress;
 use crate::random::{exponential, normal, still_watching};
+use crate::rig::{Line, Profile};
 use crate::sim::engine::{Churn, Engine, Home, Network, Outcome, Viewing};
 use crate::sim::within;
 
@@ -82,6 +83,7 @@ pub struct Tiers {
     pub(super) buffer: Span,
     pub(super) read_ahead: bool,
     pub(super) startup: Option<Span>,
+    pub(super) line: Option<Profile>,
 }
 
 /// A rate in kbit/s.
@@ -117,6 +119,7 @@ impl Default for Tiers {
             buffer: Span(Duration::from_secs(8)),
             read_ahead: false,
             startup: None,
+            line: None,
         }
     }
 }
@@ -197,6 +200,7 @@ impl Tiers {
             startup: self.startup.map(|span| span.0),
             seed: seeds.u64(..),
         });
+        engine.set_lines(self.line.map(Line::from));
         let staying: Vec<f64> = (0..pieces)
             .map(|piece| still_watching(self.leave_early, f64::from(piece) / f64::from(pieces)))
             .collect();
