@@ -1,11 +1,15 @@
 //! Counts the replies that cost the origin no body, so that passing everything through fails.
 
+use hearth_http::rules::access::FINGERPRINT_BYTES;
+
 use super::case::*;
 use super::model::Given;
 use super::oracle::Exchange;
 
 /// Of the replies that a cache surely could have served, it must serve this many in a hundred.
 const LEAST_PERCENT: u64 = 80;
+
+const FINGERPRINT: usize = FINGERPRINT_BYTES as usize;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Share {
@@ -76,15 +80,21 @@ impl HitCounter {
     pub fn count(&mut self, case: &Case, exchange: &Exchange, current: &Given, sent: usize) {
         let (ask, viewer) = (exchange.ask, &case.viewers[exchange.ask.viewer]);
         let reply = exchange.reply.as_ref().ok().filter(|reply| reply.status.is_success());
-        // A check may cost a byte.
-        let hit = reply.is_some_and(|reply| sent <= 2 && sent < reply.body.len());
+        // A check may cost a byte, or the fingerprint where no strong `ETag` names the bytes.
+        let file = &case.files[ask.file];
+        let compared = sent == FINGERPRINT
+            && file.length > sent
+            && !matches!(file.validator, Validator::Strong);
+        let hit = reply.is_some_and(|reply| {
+            sent <= 2 && sent < reply.body.len() || compared && sent != reply.body.len()
+        });
         let one = Share { hits: hit.into(), of: 1 };
         self.hits.all.add(one);
         self.credentials_seen |=
             viewer.secret.is_some() || viewer.tracked || case.has_path_tokens();
         let authorized = matches!(viewer.secret, Some((Carrier::Authorization, _)));
         let fresh = matches!(current, Given::Body { .. }) && reply.is_some();
-        if !fresh || authorized || !is_surely_shared(case, &case.files[ask.file]) {
+        if !fresh || authorized || !is_surely_shared(case, file) {
             return;
         }
         let cached = self.served.iter().any(|served| served.1 == ask.file);
@@ -104,7 +114,11 @@ fn is_surely_shared(case: &Case, file: &File) -> bool {
     file.kind == Kind::Video
         && file.length < hearth_tests::SLICE
         && file.lifetime.stated().is_none_or(|lifetime| lifetime.as_secs() > 1)
-        && matches!(file.validator, Validator::Strong | Validator::Date)
+        && match file.validator {
+            Validator::Strong => true,
+            Validator::Date => file.length > FINGERPRINT,
+            _ => false,
+        }
         && matches!(case.conduct.content, Content::Open | Content::Subscribers)
         && case.conduct.honours_ranges
 }
