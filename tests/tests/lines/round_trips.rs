@@ -1,10 +1,12 @@
 //! What things cost in round trips, on lines so long that a busy machine does not blur the count.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use hearth_tests::rig::Line;
 use hearth_tests::street::{Home, Street, reran_as_root};
-use hearth_tests::{Answer, Asked, SLICE, count, random_body};
+use hearth_tests::{Answer, Asked, SLICE, count, eventually, random_body};
 use http_body_util::BodyExt;
 
 const ROUND_TRIP: Duration = Duration::from_millis(300);
@@ -62,4 +64,35 @@ async fn a_live_segment_is_relayed_while_it_is_still_coming_from_the_isp() {
     let second = begin(1).await;
     assert!(second.headers()["cache-status"].to_str().unwrap().contains("detail=peer"));
     assert_eq!(count(&street.agents[0], "cache.slices").await, 0, "the first home has finished");
+}
+
+#[tokio::test]
+async fn a_router_begins_on_a_new_live_segment_as_its_player_learns_of_it() {
+    if reran_as_root() {
+        return;
+    }
+    let listed = Arc::new(AtomicUsize::new(3));
+    let published = Arc::clone(&listed);
+    let script = move |asked: &Asked| match &*asked.path {
+        "/live.m3u8" => {
+            let list = (0..published.load(SeqCst)).map(|at| format!("#EXTINF:6,\n{at}.ts\n"));
+            Answer::ok(format!("#EXTM3U\n{}", list.collect::<String>())).cache("no-cache")
+        }
+        _ => Answer::ok(random_body(1, 100_000)).tagged(),
+    };
+    let line = Line { delay: Duration::from_millis(10), ..Line::default() };
+    let homes = ["10mbit"; 2].map(Home::with_uplink);
+    let street = Street::start(line, &homes, "theta = 0", script).await;
+    for path in ["/live.m3u8", "/0.ts", "/1.ts", "/2.ts"] {
+        street.get(1, path).await;
+    }
+    listed.store(4, SeqCst);
+    for path in ["/live.m3u8", "/3.ts"] {
+        street.get(0, path).await;
+    }
+    street.wait_tracked(4).await;
+    assert_eq!(count(&street.agents[1], "read_ahead.fetched").await, 0);
+    assert!(street.get(1, "/live.m3u8").await.text().contains("3.ts"));
+    let fetched = async || count(&street.agents[1], "read_ahead.fetched").await == 100_000;
+    eventually("the segment comes unasked from the neighbour", fetched).await;
 }

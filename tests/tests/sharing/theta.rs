@@ -127,3 +127,35 @@ async fn scrubbing_through_a_file_does_not_use_up_the_routers_memory() {
         assert!(reply.body == film[start..start + 40_000], "{}", reply.status);
     }
 }
+
+#[tokio::test]
+async fn a_player_below_the_top_rendition_is_served_faster_than_theta_until_it_has_stayed() {
+    let list: String = (0..8).map(|at| format!("#EXTINF:2,\n{at}.ts\n")).collect();
+    let origin = ScriptedOrigin::start(move |asked| match &*asked.path {
+        "/master.m3u8" => Answer::ok(
+            "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1000000\nlow/index.m3u8\n\
+             #EXT-X-STREAM-INF:BANDWIDTH=12000000\nhigh/index.m3u8\n",
+        ),
+        path if path.ends_with(".m3u8") => Answer::ok(format!("#EXTM3U\n{list}#EXT-X-ENDLIST\n")),
+        path => Answer::ok(body_of(path)).tagged(),
+    });
+    let mut site = Site::start(&origin.url("/"), "theta = '1x'").await;
+    let holder = site.add_agent("upload = '2mbit'").await;
+    for at in 0..8 {
+        fetch(&site, holder, &format!("/low/{at}.ts")).await;
+    }
+    let tracked = async || count(&site.isp, "tracked_slices").await >= 8;
+    eventually("the tracker hears of the segments", tracked).await;
+    let viewer = site.add_agent("upload = '0'").await;
+    for path in ["/master.m3u8", "/low/index.m3u8"] {
+        fetch(&site, viewer, path).await;
+    }
+    // The holder is twice as fast as θ, and a ninth of what a climb takes.
+    let mut from_peer = Vec::new();
+    for at in 0..8 {
+        fetch(&site, viewer, &format!("/low/{at}.ts")).await;
+        from_peer.push(count(&site.agents[viewer], "bytes.peer").await as usize);
+    }
+    let (climbing, staying) = (from_peer[4] - from_peer[0], from_peer[7] - from_peer[4]);
+    assert!(climbing < 2 * SEGMENT && staying > 2 * SEGMENT, "{from_peer:?}");
+}
