@@ -7,6 +7,7 @@
 //! | [`dascache`] | Which node of a cache tree holds which object |
 //! | [`joint`] | How a storage and a transcoding budget are split over nodes, and misses over paths |
 //! | [`round`] | Both of the last two for a running tree, from its measured demand |
+//! | [`placement`] | Which routers hold which slices ahead of demand |
 
 pub mod dascache;
 mod error;
@@ -14,6 +15,7 @@ pub mod joint;
 mod ladder;
 pub mod lyapunov;
 pub mod paint;
+pub mod placement;
 pub mod plan;
 mod popularity;
 pub mod round;

@@ -1,0 +1,130 @@
+//! The routers in the orders in which they are tried: by load, by free room and by their cheapest stripe.
+
+use std::collections::BTreeSet;
+
+use super::coverage::Model;
+
+/// An idle router counts as this busy, for a typical uplink, so that the faster of two goes first.
+const IDLE_LOAD: f32 = 0.05;
+
+/// A stripe that was in place when the pass began.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Held {
+    pub worth: f32,
+    pub upload: f32,
+    pub bytes: u64,
+    pub part: u32,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Holdings {
+    pub used: u128,
+    pub upload: f32,
+    /// What may be evicted, the cheapest last.
+    pub evictable: Vec<Held>,
+}
+
+/// Routers by a key, in each area and in all.
+struct Ranking {
+    keys: Vec<Option<u32>>,
+    all: BTreeSet<(u32, u32)>,
+    /// Kept only if some part prefers an area.
+    by_area: Option<BTreeSet<(u32, u32, u32)>>,
+}
+
+impl Ranking {
+    fn new(routers: usize, has_areas: bool) -> Self {
+        let by_area = has_areas.then(BTreeSet::new);
+        Self { keys: vec![None; routers], all: BTreeSet::new(), by_area }
+    }
+
+    fn set(&mut self, router: u32, area: u32, key: Option<f32>) {
+        // Keys are never negative, so their bits sort as they do.
+        let new = key.map(f32::to_bits);
+        let old = std::mem::replace(&mut self.keys[router as usize], new);
+        if old == new {
+            return;
+        }
+        old.map(|key| self.all.remove(&(key, router)));
+        self.all.extend(new.map(|key| (key, router)));
+        if let Some(by_area) = &mut self.by_area {
+            old.map(|key| by_area.remove(&(area, key, router)));
+            by_area.extend(new.map(|key| (area, key, router)));
+        }
+    }
+
+    /// The routers of `area`, or all, with the least key first.
+    fn of(&self, area: Option<u32>) -> impl Iterator<Item = (f32, u32)> {
+        let near = area.zip(self.by_area.as_ref()).into_iter().flat_map(|(area, by_area)| {
+            by_area.range((area, 0, 0)..).take_while(move |it| it.0 == area).map(|it| (it.1, it.2))
+        });
+        let all = area.is_none().then(|| self.all.iter().copied()).into_iter().flatten();
+        near.chain(all).map(|(key, router)| (f32::from_bits(key), router))
+    }
+}
+
+pub(super) struct Fleet<'a> {
+    model: &'a Model<'a>,
+    holdings: Vec<Holdings>,
+    /// Routers with less room than this are left out of `by_load`, which they would only clog.
+    usual_stripe: u64,
+    by_load: Ranking,
+    by_cheapest: Ranking,
+    by_room: BTreeSet<(u64, u32)>,
+}
+
+impl<'a> Fleet<'a> {
+    pub fn new(
+        model: &'a Model,
+        holdings: Vec<Holdings>,
+        usual_stripe: u64,
+        has_areas: bool,
+    ) -> Self {
+        let count = holdings.len();
+        let (by_load, by_cheapest) =
+            (Ranking::new(count, has_areas), Ranking::new(count, has_areas));
+        let by_room = BTreeSet::new();
+        let mut fleet = Self { model, holdings, usual_stripe, by_load, by_cheapest, by_room };
+        (0..count as u32).for_each(|router| fleet.change(router, |_| ()));
+        fleet
+    }
+
+    pub fn change<T>(&mut self, router: u32, change: impl FnOnce(&mut Holdings) -> T) -> T {
+        self.by_room.remove(&(self.free(router), router));
+        let result = change(&mut self.holdings[router as usize]);
+        if self.model.sources[router as usize].rate > 0.0 {
+            let (free, area) = (self.free(router), self.model.routers[router as usize].area);
+            self.by_room.extend((free > 0).then_some((free, router)));
+            self.by_load.set(router, area, (free >= self.usual_stripe).then(|| self.load(router)));
+            self.by_cheapest.set(router, area, self.evictable(router).last().map(|it| it.worth));
+        }
+        result
+    }
+
+    pub fn free(&self, router: u32) -> u64 {
+        let room = u128::from(self.model.routers[router as usize].room);
+        room.saturating_sub(self.holdings[router as usize].used) as u64
+    }
+
+    /// The share of its uplink that is spoken for at the peak.
+    pub fn load(&self, router: u32) -> f32 {
+        let upload = self.holdings[router as usize].upload.max(0.0);
+        (upload + IDLE_LOAD * self.model.typical.rate) / self.model.sources[router as usize].rate
+    }
+
+    pub fn evictable(&self, router: u32) -> &[Held] {
+        &self.holdings[router as usize].evictable
+    }
+
+    pub fn least_loaded(&self, area: Option<u32>) -> impl Iterator<Item = (f32, u32)> {
+        self.by_load.of(area)
+    }
+
+    pub fn cheapest(&self, area: Option<u32>) -> impl Iterator<Item = (f32, u32)> {
+        self.by_cheapest.of(area)
+    }
+
+    pub fn roomiest(&self) -> impl Iterator<Item = (u64, u32)> {
+        self.by_room.iter().rev().copied()
+    }
+}
