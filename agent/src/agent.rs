@@ -21,6 +21,7 @@ use crate::config::Config;
 use crate::download::{Downloads, Locator, Lookups};
 use crate::isp::{IspNodes, IspUpstream, TrackerClient};
 use crate::neighbours::Neighbours;
+use crate::preload::Preloader;
 use crate::session::{Connector, Control, Heartbeat, SavedState};
 use crate::settings::SharedSettings;
 use crate::spread;
@@ -154,6 +155,13 @@ fn assemble(config: &Config, store: Store) -> anyhow::Result<(Connector, StatusS
     cache.set_neighbours(Box::new(Locator(Arc::downgrade(&downloads))));
 
     let certifier = Arc::new(Certifier::load(config, cache.clone()));
+    let preloader = Arc::new(Preloader::new(
+        config,
+        cache.clone(),
+        tracker.clone(),
+        neighbours.clone(),
+        uploads.clone(),
+    ));
     let monitor = gateway.monitor.clone();
     let status = StatusSources {
         id: endpoint.id(),
@@ -169,6 +177,7 @@ fn assemble(config: &Config, store: Store) -> anyhow::Result<(Connector, StatusS
         uploads: uploads.clone(),
         household: household.clone(),
         certifier: certifier.clone(),
+        preloader: preloader.clone(),
     };
     let heartbeat = Heartbeat {
         tracker: tracker.clone(),
@@ -189,6 +198,7 @@ fn assemble(config: &Config, store: Store) -> anyhow::Result<(Connector, StatusS
         lookups,
         heartbeat,
         certifier,
+        preloader,
     };
     control.restore_settings();
     Ok((Connector::new(config, endpoint, control), status))

@@ -13,6 +13,7 @@ use hearth_daemon::process::LogLevel;
 use hearth_http::server::Tls;
 use hearth_overlay::address::{IspAddress, ListenAddress};
 use hearth_policy::Eviction;
+use hearth_policy::preload::Hours;
 use hearth_policy::units::{BadValue, Rate, Size};
 pub(crate) use router::Query;
 use serde::Deserialize;
@@ -44,7 +45,21 @@ impl FromStr for Upload {
     }
 }
 
-hearth_policy::deserialize_from_text!(Upload);
+/// A whole number from 1 to 100.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Percent(pub u8);
+
+impl FromStr for Percent {
+    type Err = BadValue;
+
+    fn from_str(text: &str) -> Result<Self, BadValue> {
+        let number = text.trim().trim_end_matches(['%', ' ']).parse().ok();
+        let bad = || BadValue::new(text, "a percentage", "write a whole number from 1 to 100");
+        number.filter(|it| (1..=100).contains(it)).map(Self).ok_or_else(bad)
+    }
+}
+
+hearth_policy::deserialize_from_text!(Upload, Percent);
 
 /// The file's keys; `docs/configuration.md` describes each.
 #[derive(Debug, Clone, Deserialize)]
@@ -63,6 +78,8 @@ pub(crate) struct File {
     pub upload: Upload,
     pub quota: Option<Size>,
     pub eviction: Option<Eviction>,
+    pub preload: Hours,
+    pub preload_share: Percent,
     pub wan: Option<String>,
     pub threads: usize,
     pub log: LogLevel,
@@ -90,6 +107,8 @@ impl Default for File {
             upload: Upload::Off,
             quota: None,
             eviction: None,
+            preload: Hours::Off,
+            preload_share: Percent(50),
             wan: None,
             threads: 1,
             log: LogLevel::default(),

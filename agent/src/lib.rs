@@ -10,6 +10,7 @@ mod download;
 mod isp;
 mod neighbours;
 mod output;
+mod preload;
 mod session;
 mod settings;
 mod spread;

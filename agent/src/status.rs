@@ -22,6 +22,7 @@ use crate::certificate::{CertificateStatus, Certifier, State};
 use crate::download::Downloads;
 use crate::isp::{IspNodes, TrackerClient};
 use crate::neighbours::Neighbours;
+use crate::preload::{PreloadStatus, Preloader};
 use crate::settings::SharedSettings;
 use crate::upload::Uploads;
 use crate::viewing::Household;
@@ -97,6 +98,7 @@ pub(crate) struct Status {
     https: Vec<SocketAddr>,
     certificate: CertificateStatus,
     sharing: Sharing,
+    preload: PreloadStatus,
     neighbours: u64,
     corrupt_transfers: u64,
     read_ahead: ReadAhead,
@@ -122,6 +124,7 @@ pub(crate) struct StatusSources {
     pub uploads: Arc<Uploads>,
     pub household: Arc<Household>,
     pub certifier: Arc<Certifier>,
+    pub preloader: Arc<Preloader>,
 }
 
 impl StatusSources {
@@ -197,6 +200,7 @@ impl StatusSources {
                 quota: uploads.quota.limit,
                 quota_used: uploads.quota.used(),
             },
+            preload: self.preloader.status(),
             neighbours: self.neighbours.link_count() as u64,
             corrupt_transfers: self.downloads.corrupt_transfers(),
             read_ahead: ReadAhead {
@@ -223,6 +227,7 @@ impl Snapshot for Status {
         self.common.write_metrics(metrics);
         self.origin.write_metrics(metrics);
         self.monitor.write_metrics(metrics);
+        self.preload.write_metrics(metrics);
         metrics.add(
             "connected",
             "Whether it is in session with the ISP node",

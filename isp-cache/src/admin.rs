@@ -1,4 +1,4 @@
-//! The admin port: status, metrics and purge.
+//! The admin port: status, metrics, purge and preload.
 
 use std::sync::Arc;
 
@@ -10,14 +10,16 @@ use http::header::{ALLOW, AUTHORIZATION, ORIGIN, WWW_AUTHENTICATE};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::config::SharedConfig;
 use crate::delivery::Delivery;
+use crate::preload::command::{Ordered, PreloadOrder};
 use crate::purges::Purger;
 use crate::session_table::Sessions;
 use crate::status::StatusSources;
-use crate::target::target_named;
+use crate::target::{UNKNOWN, target_named};
 
 const MAX_BODY: usize = 16 << 10;
 
@@ -58,15 +60,17 @@ impl AdminPort {
         match (path, request.method()) {
             ("/", _) => crate::status::page::respond(&self.status.snapshot()),
             ("/purge", &Method::POST) => self.purge(request).await,
-            ("/purge", _) => {
-                let mut response = text_response(StatusCode::METHOD_NOT_ALLOWED, "purge with POST");
-                response.headers_mut().insert(ALLOW, HeaderValue::from_static("POST"));
-                response
-            }
+            ("/purge", _) => wrong_method("POST", "purge with POST"),
+            ("/preload", &Method::GET) => json(StatusCode::OK, &self.status.snapshot().preload),
+            ("/preload", &Method::POST | &Method::DELETE) => self.preload(request).await,
+            ("/preload", _) => wrong_method(
+                "GET, POST, DELETE",
+                "list with GET, order with POST and cancel with DELETE",
+            ),
             _ => status::respond(path, || self.status.snapshot()).unwrap_or_else(|| {
                 text_response(
                     StatusCode::NOT_FOUND,
-                    "the admin port has /, /healthz, /status.json, /metrics and /purge",
+                    "the admin port has /, /healthz, /status.json, /metrics, /purge and /preload",
                 )
             }),
         }
@@ -102,10 +106,31 @@ impl AdminPort {
         Some(response)
     }
 
+    async fn preload(&self, request: Request<Incoming>) -> Response<Body> {
+        let (is_order, preloader) = (request.method() == Method::POST, &self.status.preloader);
+        let Some(order) = json_in::<PreloadOrder>(request).await else {
+            let mend = r#"send JSON like {"title": "URL"}, with "viewers" from 1 up and a list of "headers" if need be"#;
+            return text_response(StatusCode::BAD_REQUEST, mend);
+        };
+        let (status, outcome) = match is_order {
+            true => (StatusCode::ACCEPTED, preloader.order(order).await),
+            false => (StatusCode::OK, preloader.cancel(&order.title).await),
+        };
+        match outcome {
+            Ok(ordered) => {
+                tracing::info!(
+                    files = ordered.files,
+                    "{} a preload",
+                    if is_order { "took" } else { "cancelled" }
+                );
+                json(status, &Ordered { title: self.status.shown(&ordered.title), ..ordered })
+            }
+            Err((status, cause)) => text_response(status, cause),
+        }
+    }
+
     async fn purge(&self, request: Request<Incoming>) -> Response<Body> {
-        let body =
-            Limited::new(request.into_body(), MAX_BODY).collect().await.map(|body| body.to_bytes());
-        let scope = match body.ok().and_then(|body| serde_json::from_slice(&body).ok()) {
+        let scope = match json_in(request).await {
             Some(order) => scope_of(&self.delivery.cache().origins, order),
             None => {
                 Err(r#"send JSON with one of "url", "title" or "origin", like {"origin": "demo"}"#)
@@ -126,12 +151,26 @@ impl AdminPort {
             Ok(removed) => {
                 let agents = self.sessions.lock().tracker.agent_count();
                 tracing::info!(removed, agents, "purged");
-                let answer = serde_json::json!(Purged { removed, agents });
-                own_response(StatusCode::OK, "application/json", format!("{answer}\n"))
+                json(StatusCode::OK, &Purged { removed, agents })
             }
             Err(error) => text_response(StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}")),
         }
     }
+}
+
+async fn json_in<T: DeserializeOwned>(request: Request<Incoming>) -> Option<T> {
+    let body = Limited::new(request.into_body(), MAX_BODY).collect().await.ok()?;
+    serde_json::from_slice(&body.to_bytes()).ok()
+}
+
+fn json(status: StatusCode, answer: &impl Serialize) -> Response<Body> {
+    own_response(status, "application/json", format!("{}\n", serde_json::json!(answer)))
+}
+
+fn wrong_method(allowed: &'static str, mend: &'static str) -> Response<Body> {
+    let mut response = text_response(StatusCode::METHOD_NOT_ALLOWED, mend);
+    response.headers_mut().insert(ALLOW, HeaderValue::from_static(allowed));
+    response
 }
 
 fn token_in(request: &Request<Incoming>) -> Option<Vec<u8>> {
@@ -147,17 +186,16 @@ fn token_in(request: &Request<Incoming>) -> Option<Vec<u8>> {
 }
 
 fn scope_of(origins: &Origins, order: PurgeOrder) -> Result<Scope, &'static str> {
-    let unknown = "that is at no configured origin; give the origin's URL, or /v/<origin>/<path>";
     match order {
         PurgeOrder::Origin(name) if origins.contains(&name) => {
             Ok(Scope::Prefix(format!("{name}/")))
         }
         PurgeOrder::Origin(_) => Err("no origin of that name is configured"),
         PurgeOrder::Url(address) => {
-            Ok(Scope::Key(target_named(origins, &address).ok_or(unknown)?.key))
+            Ok(Scope::Key(target_named(origins, &address).ok_or(UNKNOWN)?.key))
         }
         PurgeOrder::Title(address) => {
-            let key = target_named(origins, &address).ok_or(unknown)?.key;
+            let key = target_named(origins, &address).ok_or(UNKNOWN)?.key;
             Ok(if key.ends_with('/') { Scope::Prefix(key) } else { Scope::Title(key) })
         }
     }

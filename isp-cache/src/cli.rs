@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::{Args, CommandFactory, Parser, Subcommand};
-use hearth_daemon::{control, process};
-use http::Request;
-use http::header::AUTHORIZATION;
+use hearth_daemon::process;
+use http::Method;
 
 use crate::admin::{PurgeOrder, Purged};
+use crate::client::ask_node;
 use crate::config::Config;
-use crate::{explain, manual};
+use crate::{explain, manual, preload};
 
 /// The node answers once it has been through its whole cache.
 const PURGE_TIMEOUT: Duration = Duration::from_secs(600);
@@ -38,6 +38,13 @@ enum Command {
     Purge {
         #[command(flatten)]
         what: PurgeTarget,
+        #[command(flatten)]
+        file: ConfigFile,
+    },
+    /// Place a title on the routers before anyone has watched it, or list or cancel such preloads
+    Preload {
+        #[command(flatten)]
+        options: preload::command::Options,
         #[command(flatten)]
         file: ConfigFile,
     },
@@ -110,6 +117,9 @@ fn execute(command: Command) -> anyhow::Result<()> {
         Command::Purge { what, file } => {
             process::block_on(1, purge(&Config::load(&file.config)?, what))?
         }
+        Command::Preload { options, file } => {
+            process::block_on(1, preload::command::run(&Config::load(&file.config)?, options))?
+        }
         Command::Explain { options, file } => {
             let origins = Config::load(&file.config)?.settings.origins;
             process::block_on(1, explain::run(&origins, options))?
@@ -128,15 +138,8 @@ async fn purge(
         .map(PurgeOrder::Url)
         .or(title.map(PurgeOrder::Title))
         .or(origin.map(PurgeOrder::Origin));
-    let mut request = Request::post("/purge");
-    if let Some(token) = &config.file.admin_token {
-        request = request.header(AUTHORIZATION, format!("Bearer {token}"));
-    }
-    let request = request.body(serde_json::to_vec(&order)?.into())?;
-    let answer =
-        control::ask(config.file.admin.0, request, PURGE_TIMEOUT).await.context("cannot purge")?;
-    let Purged { removed, agents } =
-        serde_json::from_slice(&answer).context("that is no ISP node's answer")?;
+    let answer = ask_node(config, (Method::POST, "/purge"), order.as_ref(), PURGE_TIMEOUT).await;
+    let Purged { removed, agents } = answer.context("cannot purge")?;
     let plural = |count| if count == 1 { "" } else { "s" };
     println!(
         "removed {removed} object{} here and told {agents} router{}; the others are told when they connect",

@@ -28,7 +28,7 @@ use serde::Deserialize;
 use crate::cluster::config::{ClusterConfig, ClusterKeys, NodeConfig};
 use crate::home_https::config as home_https;
 use crate::prefixes::{self, Prefix};
-use crate::transcode;
+use crate::{preload, transcode};
 
 /// HLS players name their session in this parameter. It is always among `ignore_params`.
 pub(crate) const INTERSTITIAL_SESSION: &str = "_HLS_primary_id";
@@ -66,6 +66,7 @@ pub(crate) struct File {
     pub access_log_addresses: bool,
     cluster: Option<ClusterKeys>,
     home_https: Option<home_https::Keys>,
+    pub preload: preload::config::Keys,
     pub transcoding: transcode::Keys,
     pub origins: BTreeMap<String, OriginKeys>,
 }
@@ -103,6 +104,7 @@ impl Default for File {
             access_log_addresses: false,
             cluster: None,
             home_https: None,
+            preload: Default::default(),
             transcoding: transcode::Keys::default(),
             origins: BTreeMap::new(),
         }
@@ -162,6 +164,8 @@ pub(crate) struct OriginKeys {
     ca_file: Option<PathBuf>,
     #[serde(default)]
     transcode: bool,
+    #[serde(default)]
+    preload: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
@@ -312,6 +316,7 @@ impl Config {
                 "`listen` is empty, so no agent could connect; add an address",
             ));
         }
+        file.preload.check(&source)?;
         let origins = file.origins.iter().map(|(name, keys)| keys.to_spec(name, &source));
         let settings = Settings {
             origins: origins.collect::<Result<_, _>>()?,
@@ -469,6 +474,7 @@ impl OriginKeys {
             stale_if_error_ms: ms(self.stale_if_error, defaults.stale_if_error_ms),
             timeout_ms: ms(self.timeout, defaults.timeout_ms),
             ca_pem: ca_pem.transpose()?,
+            preload: self.preload,
         })
     }
 }

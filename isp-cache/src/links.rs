@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use hearth_http::body::Body;
 use hearth_http::server;
 use hearth_http::server::{Client, ConnectionLimiter};
 use hearth_http::tasks::Tasks;
@@ -14,6 +15,7 @@ use hearth_overlay::frame;
 use hearth_overlay::link::{Endpoint, Incoming, Kind, Link, Offered, Protocol, Stream};
 use hearth_overlay::message::ToAgent;
 use hearth_policy::networks::Networks;
+use http::{Request, Response};
 use parking_lot::Mutex;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
@@ -21,6 +23,7 @@ use tokio::time::timeout;
 
 use crate::config::SharedConfig;
 use crate::delivery::Delivery;
+use crate::preload;
 use crate::tracker::TrackerServer;
 
 /// Handshakes at once, in all and from one address. Others wait, which paces a reconnect storm.
@@ -87,6 +90,18 @@ impl OverlayPort {
             return Err("the ISP node has too many links from this router's address");
         }
         Ok(LinkPermit { port: self.clone(), client, turns: Some(turns.clone()), _slot: slot })
+    }
+
+    async fn answer(
+        self: Arc<Self>,
+        request: Request<hyper::body::Incoming>,
+        link: Link,
+    ) -> Response<Body> {
+        let others = || self.delivery.cluster.iter().flat_map(|cluster| cluster.others());
+        if request.uri().path() == preload::PATH && others().any(|it| it.peer == link.peer) {
+            return Box::pin(self.tracker.preloader.answer_node(request)).await;
+        }
+        self.delivery.clone().answer_overlay(request, link).await
     }
 }
 
@@ -205,7 +220,9 @@ async fn serve_stream(
     offered: Offered,
     in_session: Arc<AtomicBool>,
 ) {
-    let Ok((protocol, stream)) = offered.accept(&[Protocol::Control, Protocol::Http]).await else {
+    let Ok((protocol, stream)) =
+        offered.accept(&[Protocol::Control, Protocol::Http, Protocol::Fill]).await
+    else {
         return;
     };
     if port.tasks.is_draining() {
@@ -224,11 +241,15 @@ async fn serve_stream(
         }
         return;
     }
+    if protocol == Protocol::Fill {
+        port.tracker.preloader.serve_fill(link.peer, stream).await;
+        return;
+    }
     // Another node speaks for many, so it is no more limited than this machine is.
     let is_node = port.delivery.has_member_at(client.address.ip());
     let client = if is_node { Client { address: client.local, ..client } } else { client };
     port.tasks.clone().spawn_drained(async move {
-        let handler = |request| port.delivery.clone().answer_overlay(request, link.clone());
+        let handler = |request| port.clone().answer(request, link.clone());
         port.exchanges.serve(&port.tasks, client, stream, handler).await;
         drop(in_session);
     });

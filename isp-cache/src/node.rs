@@ -23,6 +23,7 @@ use crate::config::{Config, SharedConfig};
 use crate::delivery::Delivery;
 use crate::home_https::HomeHttps;
 use crate::players::PlayerPort;
+use crate::preload::Preloader;
 use crate::purges::{PurgeLog, Purger};
 use crate::session_table::Sessions;
 use crate::status::{History, StatusSources};
@@ -90,7 +91,11 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
     let (cache, reported) = (delivery.cache(), Arc::new(Tally::default()));
     let steerer = Arc::new(Steerer::new(config.clone(), sessions.lock().homes.clone()));
     delivery.gateway.set_steering(steerer.clone());
+    node.apply(&config.get());
+    let preloader =
+        Preloader::start(&tasks, config.clone(), delivery.clone(), purger.log.clone()).await?;
     let status = Arc::new(StatusSources {
+        preloader: preloader.clone(),
         steerer: steerer.clone(),
         id: endpoint.id(),
         delivery: delivery.clone(),
@@ -104,7 +109,6 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
         access_log: access_log.clone(),
     });
     delivery.gateway.monitor.set_observers(vec![status.losses.clone(), access_log.clone()]);
-    node.apply(&config.get());
     node.home_https.configure(&config.get()).await?;
     purger.catch_up().await;
 
@@ -130,6 +134,7 @@ pub(crate) async fn run(config: Config) -> anyhow::Result<()> {
         home_https: node.home_https.clone(),
         endpoint: endpoint.clone(),
         reported,
+        preloader,
     });
     crate::links::accept_agents(
         &tasks,

@@ -23,6 +23,7 @@ use crate::cluster::status::ClusterStatus;
 use crate::delivery::Delivery;
 use crate::home_https::{self, HomeHttps};
 use crate::losses::{self, Losses};
+use crate::preload::{self, Preloader};
 use crate::session_table::Sessions;
 use crate::steering::{self, Steerer};
 use crate::transcode::Transcoder;
@@ -76,6 +77,7 @@ pub(crate) struct Status {
     history: Vec<Sample>,
     cluster: Option<ClusterStatus>,
     steering: steering::Status,
+    pub preload: preload::Status,
     home_https: Option<home_https::Status>,
     /// Endless channels that are open, and the players and routers that follow them.
     channels: u64,
@@ -95,6 +97,7 @@ pub(crate) struct StatusSources {
     pub origin_traffic: Arc<OriginTraffic>,
     pub reported: Arc<Tally>,
     pub steerer: Arc<Steerer>,
+    pub preloader: Preloader,
     pub history: Mutex<History>,
     pub losses: Arc<Losses>,
     pub home_https: Arc<HomeHttps>,
@@ -110,6 +113,11 @@ impl StatusSources {
             peer: reported.peer,
             ..self.delivery.cache().counters.delivered.read()
         }
+    }
+
+    /// A title's key as the status shows it.
+    pub fn shown(&self, title: &str) -> String {
+        self.losses.report(&self.delivery.cache().origins).shown(title)
     }
 
     pub fn record_history(&self) {
@@ -135,6 +143,8 @@ impl StatusSources {
         let (channels, channel_viewers) = self.delivery.cache().channels_and_viewers();
         let losses = self.losses.report(&self.delivery.cache().origins);
         let home_https = self.home_https.status();
+        let mut preload = self.preloader.status();
+        preload.titles.iter_mut().for_each(|it| it.title = losses.shown(&it.title));
         let table = self.sessions.lock();
         let mut swarms: Vec<_> = table.swarms.iter().collect();
         swarms.sort_by_key(|swarm| std::cmp::Reverse(swarm.updated));
@@ -162,6 +172,7 @@ impl StatusSources {
             history,
             cluster,
             steering: self.steerer.status(),
+            preload,
             home_https,
             channels,
             channel_viewers,
@@ -186,6 +197,7 @@ impl Snapshot for Status {
         self.origin.write_metrics(metrics);
         self.monitor.write_metrics(metrics);
         self.steering.write_metrics(metrics);
+        self.preload.write_metrics(metrics);
         self.access_log.write_metrics(metrics);
         metrics.add("channels", "Endless channels that are open", self.channels);
         metrics.add(

@@ -2,6 +2,9 @@
 
 use hearth_origin::{Origins, Target};
 
+pub(crate) const UNKNOWN: &str =
+    "that is at no configured origin; give the origin's URL, or /v/<origin>/<path>";
+
 /// Reads a URL at an origin or at Hearth, a `/v/` path, or a key as the status shows it.
 pub(crate) fn target_named(origins: &Origins, address: &str) -> Option<Target> {
     match address.parse::<url::Url>() {

@@ -70,7 +70,14 @@ impl Locator {
         let lookup = Lookup { with_hashes, parents, ..lookup };
         let found = lookups.find(scheduler, request, lookup).await;
         let holders = found.iter().flat_map(|found| &found.holders).map(|holder| holder.peer);
-        downloads.renditions.note(place, holders.collect(), ahead);
+        // The tracker names no router to itself, and the next segment may be placed here too.
+        if !found
+            .as_ref()
+            .and_then(|found| found.id)
+            .is_some_and(|id| lookups.cache.store.is_placed(id))
+        {
+            downloads.renditions.note(place, holders.collect(), ahead);
+        }
         let found = found?;
         let record = lookups.cache.aged(found.head.clone(), found.age_ms);
         let (id, unshared) = (found.id, found.unshared);

@@ -9,6 +9,7 @@ use hearth_overlay::frame::{self, MAX_FROM_ISP};
 use hearth_overlay::grant::GrantKey;
 use hearth_overlay::link::{Link, Protocol, Stream};
 use hearth_overlay::message::{Hello, MAX_BATCH, Settings, ToAgent, ToTracker};
+use hearth_overlay::preload::Order;
 use hearth_overlay::site::Site;
 use hearth_store::{Purge, Store};
 use parking_lot::Mutex;
@@ -24,6 +25,7 @@ use crate::certificate::Certifier;
 use crate::download::Lookups;
 use crate::isp::{IspNodes, TrackerClient};
 use crate::neighbours::Neighbours;
+use crate::preload::Preloader;
 use crate::settings::SharedSettings;
 
 /// Messages queued for the tracker: a burst of evictions fits, and more than that starts afresh.
@@ -31,6 +33,9 @@ const OUTBOX: usize = 512;
 
 /// Batches of purges waiting for the disk: the node's whole log fits.
 const PURGE_QUEUE: usize = 256;
+
+/// Orders to preload that wait for the disk. The node repeats one that gets no answer.
+const ORDER_QUEUE: usize = 4;
 
 const CLOSED: End = End::Broken("the connection ended");
 
@@ -72,6 +77,7 @@ pub(crate) struct Control {
     pub lookups: Lookups,
     pub heartbeat: Heartbeat,
     pub certifier: Arc<Certifier>,
+    pub preloader: Arc<Preloader>,
 }
 
 impl Control {
@@ -121,12 +127,14 @@ impl Control {
         let _attached = self.tracker.attach(link.clone(), outbox, resync.clone());
         let (reader, writer) = split(stream);
         let ((purges, to_purge), probes) = (mpsc::channel(PURGE_QUEUE), Mutex::default());
+        let (orders, ordered) = mpsc::channel(ORDER_QUEUE);
         tokio::select! {
-            Err(end) = self.read(reader, &probes, purges, has_moved) => end,
+            Err(end) = self.read(reader, &probes, (purges, orders), has_moved) => end,
             _ = write(&self.cache.store, uploads.is_enabled(), writer, queued) => CLOSED,
             () = self.heartbeat.run(link, &probes) => End::Broken("it stopped answering"),
             () = purge::apply(&self.cache, &self.tracker, &self.saved, to_purge) => CLOSED,
             () = self.certifier.session(&self.tracker) => CLOSED,
+            () = self.preloader.session(link, ordered) => CLOSED,
             () = resync.cancelled() => End::Resync,
         }
     }
@@ -135,7 +143,7 @@ impl Control {
         &self,
         mut reader: ReadHalf<Stream>,
         probes: &Mutex<Probes>,
-        purges: mpsc::Sender<Vec<Purge>>,
+        (purges, orders): (mpsc::Sender<Vec<Purge>>, mpsc::Sender<Order>),
         has_moved: bool,
     ) -> Result<Infallible, End> {
         let (tracker, mut site_is_known) = (&self.tracker, false);
@@ -145,6 +153,7 @@ impl Control {
                 Some(ToAgent::HomeName(name)) => self.certifier.set_name(name.as_deref()),
                 Some(ToAgent::Certificate { chain }) => self.certifier.take_chain(&chain),
                 Some(ToAgent::CertificatePending { reason }) => self.certifier.set_pending(&reason),
+                Some(ToAgent::Preload(order)) => drop(orders.try_send(order)),
                 Some(ToAgent::Refused { reason }) => return Err(End::Refused(reason)),
                 Some(ToAgent::Settings(settings)) => self.take_settings(settings),
                 Some(ToAgent::Neighbourhood(_)) if has_moved => {}
@@ -217,23 +226,42 @@ async fn write(
     mut writer: WriteHalf<Stream>,
     mut queued: mpsc::Receiver<ToTracker>,
 ) -> std::io::Result<()> {
+    // These first: the household may take one over meanwhile, which then is among its own.
+    let mut placed = if announce { store.placed_ids() } else { Vec::new() };
+    while !placed.is_empty() {
+        let mut batch = placed.split_off(placed.len().saturating_sub(MAX_BATCH));
+        batch.retain(|id| store.contains(*id));
+        frame::send(&mut writer, &ToTracker::Announce(batch)).await?;
+        if !placed.is_empty() {
+            send_queued(&mut writer, &mut queued).await?;
+        }
+    }
+    drop(placed);
     // From the last position down: an eviction moves the last slice forward, and so never hides one.
-    let mut end = if announce { store.usage().slices } else { 0 };
+    let mut end = if announce { store.with_eviction_index(|index| index.len()) } else { 0 };
     while end > 0 {
         let start = end.saturating_sub(MAX_BATCH);
         let batch = store
             .with_eviction_index(|index| (start..end).filter_map(|at| index.key_at(at)).collect());
         frame::send(&mut writer, &ToTracker::Announce(batch)).await?;
-        // On a slow uplink the list takes a while, and the heartbeat must not wait for all of it.
-        while start > 0
-            && let Ok(message) = queued.try_recv()
-        {
-            frame::send(&mut writer, &message).await?;
+        if start > 0 {
+            send_queued(&mut writer, &mut queued).await?;
         }
         end = start;
     }
     while let Some(message) = queued.recv().await {
         frame::send(&mut writer, &message).await?;
+    }
+    Ok(())
+}
+
+/// On a slow uplink the list of holdings takes a while, and the heartbeat must not wait for all of it.
+async fn send_queued(
+    writer: &mut WriteHalf<Stream>,
+    queued: &mut mpsc::Receiver<ToTracker>,
+) -> std::io::Result<()> {
+    while let Ok(message) = queued.try_recv() {
+        frame::send(writer, &message).await?;
     }
     Ok(())
 }

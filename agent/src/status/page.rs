@@ -16,6 +16,7 @@ pub(super) fn respond(status: &Status) -> Response<Body> {
     let sources = html!("{}{}", page::tier_bar(bytes), page::legend(TIERS, bytes));
     let content = [
         sharing_notice(&status.sharing),
+        status.preload.notice(),
         isp_notice(status),
         https_notice(status),
         status.missing_disk.as_deref().map(disk_notice).unwrap_or_default(),

@@ -48,6 +48,8 @@ pub(crate) struct Uploads {
     pub grant_keys: GrantKeys,
     /// Object bytes sent.
     pub uploaded: AtomicU64,
+    /// Those of placed slices that went to viewers.
+    pub uploaded_from_placed: AtomicU64,
     /// Woken when the offer may have changed.
     pub changed: Notify,
     enabled: bool,
@@ -65,11 +67,13 @@ impl Uploads {
             Upload::AtMost(rate) => Some(rate),
             Upload::Auto | Upload::Off => None,
         };
-        let (uploaded, changed, limiter, downloaders, last_active) = Default::default();
+        let (uploaded, uploaded_from_placed, changed, limiter, downloaders, last_active) =
+            Default::default();
         Self {
             quota: Quota::load(config.file.data_dir.join("quota"), config.file.quota),
             grant_keys: GrantKeys::default(),
             uploaded,
+            uploaded_from_placed,
             changed,
             enabled: config.file.upload != Upload::Off,
             on_a_line: false.into(),
@@ -122,6 +126,10 @@ impl Uploads {
         self.downloaders.lock().len()
     }
 
+    fn is_serving_others(&self, than: PeerId) -> bool {
+        self.downloaders.lock().keys().any(|peer| *peer != than)
+    }
+
     pub fn is_active(&self) -> bool {
         self.downloader_count() > 0
             || self.last_active.lock().is_some_and(|when| when.elapsed() < STILL_ACTIVE)
@@ -136,13 +144,18 @@ impl Uploads {
         }
     }
 
-    /// Tells the tracker the offer if it differs enough from `told`, and returns what the tracker now knows.
-    pub fn tell_offer(&self, tracker: &TrackerClient, told: Option<Offer>) -> Option<Offer> {
-        let uplink = if self.limit() == Rate::ZERO {
+    /// The rate of video that neighbours can count on.
+    pub fn offer(&self) -> Rate {
+        if self.limit() == Rate::ZERO {
             Rate::ZERO
         } else {
             self.payload_of(self.uplink.lock().offer())
-        };
+        }
+    }
+
+    /// Tells the tracker the offer if it differs enough from `told`, and returns what the tracker now knows.
+    pub fn tell_offer(&self, tracker: &TrackerClient, told: Option<Offer>) -> Option<Offer> {
+        let uplink = self.offer();
         let mut downloaders: Vec<_> = self.downloaders.lock().keys().copied().collect();
         downloaders.sort_unstable();
         let near = |old: Rate| (old.times(0.95)..=old.times(1.05)).contains(&uplink);

@@ -44,7 +44,7 @@ impl Sensor {
         Some(Self { interface, last: None })
     }
 
-    /// The rates since the last call, given the bytes uploaded so far.
+    /// The rates since the last call, given the bytes that Hearth has moved so far.
     pub fn read(&mut self, uploaded: u64, delay: Duration, now: Moment) -> Option<Reading> {
         let wan = self.interface.as_ref().and_then(|name| counters(name, &proc_file("dev")));
         let last = self.last.replace(Totals { at: now, uploaded, wan })?;

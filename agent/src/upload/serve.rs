@@ -48,7 +48,9 @@ impl UploadServer {
         offered: Offered,
         (earlier, place): (oneshot::Receiver<()>, oneshot::Sender<()>),
     ) -> Option<()> {
-        let (_, mut stream) = offered.accept(&[Protocol::Slice]).await.ok()?;
+        let (protocol, mut stream) =
+            offered.accept(&[Protocol::Slice, Protocol::Fill]).await.ok()?;
+        let is_fill = protocol == Protocol::Fill;
         let request: SliceRequest =
             timeout(DOWNLOADER_TIMEOUT, frame::receive(&mut stream, MAX_MESSAGE))
                 .await
@@ -58,7 +60,10 @@ impl UploadServer {
         if !uploads.grant_keys.accept(&request.grant, link.peer, request.id) {
             return refuse(stream, Answer::Denied).await;
         }
-        let Some(turn) = (uploads.limit() > Rate::ZERO).then(|| uploads.admit(&link)).flatten()
+        // Filling can wait, and viewers cannot.
+        let has_room = !is_fill || !uploads.is_serving_others(link.peer);
+        let Some(turn) =
+            (has_room && uploads.limit() > Rate::ZERO).then(|| uploads.admit(&link)).flatten()
         else {
             return refuse(stream, Answer::Busy).await;
         };
@@ -66,7 +71,7 @@ impl UploadServer {
             let _ = timeout(ORDER_TIMEOUT, earlier).await;
             let _turn = turn.lock().await;
             drop(place);
-            self.send(stream, request).await
+            self.send(stream, request, is_fill).await
         };
         let sent = tokio::select! {
             sent = sending => sent,
@@ -83,7 +88,12 @@ impl UploadServer {
         sent
     }
 
-    async fn send(&self, mut stream: WriteHalf<Stream>, request: SliceRequest) -> Option<()> {
+    async fn send(
+        &self,
+        mut stream: WriteHalf<Stream>,
+        request: SliceRequest,
+        is_fill: bool,
+    ) -> Option<()> {
         let open = async {
             let mut deadline = Instant::now() + BEGIN_TIMEOUT;
             let slice = loop {
@@ -105,6 +115,7 @@ impl UploadServer {
         if request.with_hashes {
             self.write_paced(&mut stream, hashes.as_bytes(), false).await?;
         }
+        let counts_as_played = !is_fill && self.cache.store.is_placed(request.id);
         let mut groups = request.groups.start..request.groups.end.min(hashes.groups());
         while !groups.is_empty() {
             let Ok(Some(bytes)) = timeout(GROUP_TIMEOUT, slice.read(groups.clone())).await else {
@@ -112,6 +123,9 @@ impl UploadServer {
             };
             if self.write_paced(&mut stream, &bytes, true).await.is_none() {
                 break;
+            }
+            if counts_as_played {
+                self.uploads.uploaded_from_placed.fetch_add(bytes.len() as u64, Relaxed);
             }
             groups.start += bytes.len().div_ceil(GROUP_BYTES) as u32;
         }

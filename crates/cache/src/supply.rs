@@ -134,13 +134,12 @@ impl Object {
             None => self.cache.locate(&request, index, true).await,
             located => located,
         };
-        let usable = |located: &Located| {
-            located.swarm.has_holders() && same_version(&located.record.head, &self.record().head)
-        };
+        let usable = |located: &Located| same_version(&located.record.head, &self.record().head);
         let Some(Located { id: Some(id), swarm, .. }) = located.filter(usable) else { return };
         if self.cache.store.contains(id) {
             self.link(index, id);
-        } else if let Some(feed) = self.claim(index, true)
+        } else if swarm.has_holders()
+            && let Some(feed) = self.claim(index, true)
             && feed.reserve().await.is_ok()
         {
             let swarm: Arc<dyn Swarm> = swarm.into();

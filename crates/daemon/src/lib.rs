@@ -2,6 +2,7 @@
 
 pub mod config;
 pub mod control;
+pub mod local_time;
 pub mod page;
 pub mod ports;
 pub mod process;

@@ -153,6 +153,13 @@ impl Rendition {
         matches!(self.contents.names, Names::None) && self.contents.owned.len() > 0
     }
 
+    /// That file, at the first address that `usable` accepts.
+    pub fn file(&self, usable: impl Fn(&Url) -> bool) -> Option<Url> {
+        let Contents { bases, owned, .. } = &self.contents;
+        let name = self.is_one_file().then(|| owned.reference(owned.len() - 1))??;
+        bases.iter().filter_map(|base| base.join(name).ok()).find(usable)
+    }
+
     /// The positions of the segments that the manifest says exist.
     pub fn positions(&self) -> Range<u64> {
         self.contents.first..self.contents.first.saturating_add(self.contents.listed)

@@ -11,6 +11,7 @@ pub mod identity;
 pub mod link;
 pub mod message;
 pub mod pool;
+pub mod preload;
 pub mod site;
 mod socket;
 pub mod transfer;

@@ -42,6 +42,8 @@ pub enum Protocol {
     Http,
     /// One run of groups from a neighbour.
     Slice,
+    /// The same for a slice that is being placed, from a neighbour or the ISP node.
+    Fill,
 }
 
 impl AsRef<str> for Protocol {
@@ -50,6 +52,7 @@ impl AsRef<str> for Protocol {
             Self::Control => "/hearth/control/1",
             Self::Http => "/hearth/http/1",
             Self::Slice => "/hearth/slice/1",
+            Self::Fill => "/hearth/fill/1",
         }
     }
 }

@@ -20,6 +20,7 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
 use crate::grant::{Grant, GrantKey};
+use crate::preload;
 use crate::site::Site;
 
 /// The most slice ids in one message.
@@ -56,6 +57,8 @@ pub enum ToTracker {
     Players { url: Option<String>, https: Vec<IpAddr> },
     /// Asks for a certificate for its name, with a PKCS #10 request in DER.
     Certify { request: ByteBuf },
+    /// On what it holds for others.
+    Preload(preload::Report),
 }
 
 /// What an agent says of itself.
@@ -141,6 +144,8 @@ pub enum ToAgent {
     Certificate { chain: String },
     /// Says why `Certify` has no answer yet.
     CertificatePending { reason: String },
+    /// On what it is to hold for others. Only an agent that has offered room is sent any.
+    Preload(preload::Order),
 }
 
 /// The operator's settings that agents follow.

@@ -5,6 +5,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use hearth_policy::GROUP_BYTES;
 use hearth_policy::schedule::Fault;
 use hearth_store::{GroupHashes, SliceId, SliceName};
 use serde::{Deserialize, Serialize};
@@ -79,13 +80,30 @@ impl<'a> Asked<'a> {
         groups: Range<u32>,
         known: Option<Arc<GroupHashes>>,
     ) -> Result<Self, Fault> {
+        Self::send_as(Protocol::Slice, link, slice, grant, groups, known).await
+    }
+
+    /// Asks for all of a slice that is being placed.
+    pub async fn fill(link: &Link, slice: Expected<'a>, grant: Grant) -> Result<Self, Fault> {
+        let groups = 0..slice.length.div_ceil(GROUP_BYTES) as u32;
+        Self::send_as(Protocol::Fill, link, slice, grant, groups, None).await
+    }
+
+    async fn send_as(
+        protocol: Protocol,
+        link: &Link,
+        slice: Expected<'a>,
+        grant: Grant,
+        groups: Range<u32>,
+        known: Option<Arc<GroupHashes>>,
+    ) -> Result<Self, Fault> {
         let request = SliceRequest {
             id: slice.id,
             grant,
             groups: groups.clone(),
             with_hashes: known.is_none(),
         };
-        let mut stream = link.open(Protocol::Slice).await.map_err(|_| Fault::Gone)?;
+        let mut stream = link.open(protocol).await.map_err(|_| Fault::Gone)?;
         frame::send(&mut stream, &request).await.map_err(|_| Fault::Gone)?;
         Ok(Self { stream, slice, groups, known })
     }

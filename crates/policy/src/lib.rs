@@ -12,6 +12,7 @@ pub mod networks;
 pub mod origin;
 pub mod pacing;
 pub mod playhead;
+pub mod preload;
 pub mod quality;
 pub mod quota;
 mod round_trip;

@@ -58,6 +58,8 @@ pub struct OriginSpec {
     pub timeout_ms: u64,
     /// Certificates in PEM to trust for it, beside the system's.
     pub ca_pem: Option<String>,
+    /// Whether its video may be placed on routers whose homes have not watched it.
+    pub preload: bool,
 }
 
 impl OriginSpec {
@@ -105,6 +107,7 @@ impl Default for OriginSpec {
             stale_if_error_ms: 0,
             timeout_ms: 15_000,
             ca_pem: None,
+            preload: false,
         }
     }
 }

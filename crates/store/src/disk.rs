@@ -11,7 +11,7 @@ use hearth_policy::eviction::EvictionIndex;
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags, openat2};
 
 use crate::index::{FileEntry, Index};
-use crate::slice_file::Layout;
+use crate::slice_file::{Description, Layout};
 use crate::{FORMAT_VERSION, OpenError, SliceId, StoreConfig};
 
 /// What a file costs beyond its blocks: its folder entry and its part of the index.
@@ -27,6 +27,8 @@ pub(crate) struct Folder {
 pub(crate) struct Contents {
     pub index: Index,
     pub eviction: EvictionIndex<SliceId>,
+    /// What is held for others.
+    pub placed: EvictionIndex<SliceId>,
     pub last_use: u64,
 }
 
@@ -120,22 +122,31 @@ impl Folder {
     fn reconcile(&self, index: Index, config: &StoreConfig) -> io::Result<Contents> {
         let mut files = self.list_files()?;
         files.sort_unstable_by_key(|file| file.0);
+        let mut placed = EvictionIndex::new(u64::MAX);
+        let mut take_in = |file: &mut (SliceId, u64, u32), entry: FileEntry| {
+            (file.1, file.2) = (entry.used, entry.size);
+            if entry.placed {
+                placed.insert(file.0, entry.size.into());
+            }
+        };
         index.for_each_file(|id, entry| {
             match files.binary_search_by_key(&id, |file| file.0) {
-                Ok(at) => (files[at].1, files[at].2) = (entry.used, entry.size),
+                Ok(at) => take_in(&mut files[at], entry),
                 Err(_) => index.remove_file(id)?,
             }
             Ok(())
         })?;
         // Files that the index missed were the last to be written.
         let last_use = files.iter().map(|file| file.1).max().unwrap_or(0) + 1;
-        for (id, used, size) in files.iter_mut().filter(|file| file.2 == 0) {
-            (*used, *size) = (last_use, self.adopt(&index, *id, last_use)?);
+        for file in files.iter_mut().filter(|file| file.2 == 0) {
+            if let Some(entry) = self.adopt(&index, file.0, last_use)? {
+                take_in(file, entry);
+            }
         }
-        files.retain(|file| file.2 > 0);
+        let held = files.iter().map(|file| u64::from(file.2)).sum();
+        files.retain(|file| file.2 > 0 && !placed.contains(&file.0));
         files.sort_unstable_by_key(|file| Reverse(file.1));
 
-        let held = files.iter().map(|file| u64::from(file.2)).sum();
         let mut eviction = EvictionIndex::new(config.capacity.min(self.room(held)?));
         while let Some((id, _, size)) = files.pop() {
             // The list gives its memory back as the eviction index takes more.
@@ -148,7 +159,7 @@ impl Folder {
             }
         }
         index.flush()?;
-        Ok(Contents { index, eviction, last_use })
+        Ok(Contents { index, eviction, placed, last_use })
     }
 
     /// Each slice on disk, with room for its last use and size.
@@ -164,27 +175,21 @@ impl Folder {
         Ok(files)
     }
 
-    /// Indexes a file from its own description and returns its size, or removes it and returns 0.
-    fn adopt(&self, index: &Index, id: SliceId, used: u64) -> io::Result<u32> {
-        let Ok((_, layout, description)) = Layout::open(&self.path_of(id), id) else {
-            let _ = fs::remove_file(self.path_of(id));
-            return Ok(0);
+    /// Indexes a file from its own description, or removes it.
+    fn adopt(&self, index: &Index, id: SliceId, used: u64) -> io::Result<Option<FileEntry>> {
+        let entry = match Layout::open(&self.path_of(id), id) {
+            Ok((_, layout, description))
+                if description.placed || link(index, &description, id)? =>
+            {
+                let (size, start_ms) = (size_on_disk(layout.file_length()), description.start_ms());
+                FileEntry { used, size, start_ms, placed: description.placed }
+            }
+            _ => {
+                let _ = fs::remove_file(self.path_of(id));
+                return Ok(None);
+            }
         };
-        let record = &description.record;
-        let rank = |record: &crate::Record| (record.born_ms, record.head.length);
-        let known = index.record(&description.key)?;
-        if known.as_ref().is_none_or(|known| rank(known) < rank(record)) {
-            index.put_record(&description.key, record)?;
-        }
-        let superseded = known.is_some_and(|known| rank(&known) > rank(record));
-        if superseded && index.link(description.name())?.is_some_and(|(_, other)| other != id) {
-            let _ = fs::remove_file(self.path_of(id));
-            return Ok(0);
-        }
-        index.put_link(description.name(), record.head.version, id)?;
-        let size = size_on_disk(layout.file_length());
-        index.put_file(id, FileEntry { used, size, start_ms: description.start_ms() })?;
-        Ok(size)
+        index.put_file(id, entry).map(|()| Some(entry))
     }
 
     /// The most that the cache can hold and still leave the disk some room.
@@ -200,6 +205,21 @@ impl Folder {
             room => Ok(room),
         }
     }
+}
+
+/// Makes a file its object's slice, unless a later version's has that place. Tells whether it did.
+fn link(index: &Index, description: &Description, id: SliceId) -> io::Result<bool> {
+    let record = &description.record;
+    let rank = |record: &crate::Record| (record.born_ms, record.head.length);
+    let known = index.record(&description.key)?;
+    if known.as_ref().is_none_or(|known| rank(known) < rank(record)) {
+        index.put_record(&description.key, record)?;
+    }
+    let superseded = known.is_some_and(|known| rank(&known) > rank(record));
+    if superseded && index.link(description.name())?.is_some_and(|(_, other)| other != id) {
+        return Ok(false);
+    }
+    index.put_link(description.name(), record.head.version, id).map(|_| true)
 }
 
 fn remove_folder(path: &Path) -> io::Result<()> {

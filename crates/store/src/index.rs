@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `o`, the key's hash | the key and its record, in CBOR |
 //! | `o`, the key's hash, slice number | version, slice id |
-//! | `f`, slice id | last use, size on disk and start in the title, in CBOR |
+//! | `f`, slice id | last use, size on disk, start in the title and whether it is held for others, in CBOR |
 
 mod cache;
 mod pages;
@@ -29,6 +29,9 @@ pub(crate) struct FileEntry {
     pub used: u64,
     pub size: u32,
     pub start_ms: Option<u64>,
+    /// Whether it is held for others, and so belongs to no object.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub placed: bool,
 }
 
 /// All that the index holds on one object.

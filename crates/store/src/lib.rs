@@ -25,7 +25,7 @@ pub use hash::{GroupHashes, SliceId, SliceName};
 pub use hearth_policy::head::{Head, Label, Record};
 pub use purge::{Purge, Scope};
 pub use slice_file::SliceFile;
-pub use store::{Change, Health, Store, Usage};
+pub use store::{Change, Health, PlacedUsage, Store, Usage};
 
 /// The version of the cache folder: its layout, slice files and index.
 pub const FORMAT_VERSION: u16 = 1;

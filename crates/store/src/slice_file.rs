@@ -35,6 +35,9 @@ pub(crate) struct Description {
     pub key: String,
     pub index: u32,
     pub record: Record,
+    /// Whether it was stored for others. Its record then names its title, and nothing else.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub placed: bool,
 }
 
 impl Description {

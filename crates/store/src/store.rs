@@ -1,5 +1,6 @@
 //! The store: slices within a capacity, which carries on without its disk.
 
+mod placed;
 mod reading;
 
 use std::io;
@@ -10,8 +11,10 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 use hearth_policy::eviction::{EvictionIndex, Worth};
+use hearth_policy::preload::Placed;
 use hearth_policy::units::Size;
 use parking_lot::Mutex;
+pub use placed::PlacedUsage;
 
 use crate::config::StoreConfig;
 use crate::disk::{Folder, distrust_index, is_formatted, size_on_disk};
@@ -77,6 +80,9 @@ struct Backing {
 struct State {
     backing: Arc<Backing>,
     eviction: EvictionIndex<SliceId>,
+    placed: Placed<SliceId>,
+    /// Bytes of placed slices that the household has asked for, and so made its own.
+    taken_over: u64,
     unsaved_uses: HashSet<SliceId>,
     uses_saved: Instant,
     used_since_upkeep: bool,
@@ -108,6 +114,8 @@ impl Store {
         let state = State {
             backing: diskless(&config),
             eviction: EvictionIndex::new(0),
+            placed: Placed::default(),
+            taken_over: 0,
             unsaved_uses: HashSet::default(),
             uses_saved: Instant::now(),
             used_since_upkeep: false,
@@ -144,10 +152,11 @@ impl Store {
 
     /// Whether the slice is held. Does not block.
     pub fn contains(&self, id: SliceId) -> bool {
-        self.state.lock().eviction.contains(&id)
+        let state = self.state.lock();
+        state.eviction.contains(&id) || state.placed.index.contains(&id)
     }
 
-    /// Looks at what is held. Does not block.
+    /// Looks at what is held, but for what is placed. Does not block.
     pub fn with_eviction_index<T>(&self, look: impl FnOnce(&EvictionIndex<SliceId>) -> T) -> T {
         look(&self.state.lock().eviction)
     }
@@ -168,11 +177,11 @@ impl Store {
 
     /// How full the store is. Does not block.
     pub fn usage(&self) -> Usage {
-        let State { eviction, health, .. } = &*self.state.lock();
+        let State { eviction, placed, health, .. } = &*self.state.lock();
         let (damaged, health) = (self.damaged.load(Relaxed), health.clone());
         Usage {
-            bytes: eviction.used(),
-            slices: eviction.len(),
+            bytes: eviction.used() + placed.index.used(),
+            slices: eviction.len() + placed.index.len(),
             capacity: eviction.capacity(),
             damaged,
             health,
@@ -215,8 +224,12 @@ impl Store {
     /// Stores and links a slice, evicting others for it. Tells whether it is now held.
     pub fn put(&self, name: SliceName, record: &Record, hashes: &GroupHashes, body: &[u8]) -> bool {
         let id = hashes.id(name);
-        let description =
-            Description { key: name.key.to_owned(), index: name.index, record: record.clone() };
+        let description = Description {
+            key: name.key.to_owned(),
+            index: name.index,
+            record: record.clone(),
+            placed: false,
+        };
         let stored = self.change(|backing| {
             self.link_in(backing, name, record, id)?;
             let preamble = description.preamble(hashes)?;
@@ -226,13 +239,17 @@ impl Store {
             else {
                 return Ok(self.contains(id));
             };
-            let evicted = self.state.lock().eviction.make_room(size.into());
+            let evicted = {
+                let State { eviction, placed, .. } = &mut *self.state.lock();
+                placed.make_room_for_household(eviction, size.into())
+            };
             evicted.into_iter().try_for_each(|evicted| self.delete(backing, evicted))?;
             let used = self.uses.fetch_add(1, Relaxed);
             folder.write(id, &preamble, body)?;
-            backing
-                .index
-                .put_file(id, FileEntry { used, size, start_ms: description.start_ms() })?;
+            backing.index.put_file(
+                id,
+                FileEntry { used, size, start_ms: description.start_ms(), placed: false },
+            )?;
             let mut state = self.state.lock();
             state.eviction.insert(id, size.into());
             if std::mem::take(&mut state.reported) {
@@ -268,6 +285,7 @@ impl Store {
                 removed += 1;
             }
         }
+        self.retain_placed(|id| self.object_of(id).is_some_and(|(key, it)| !matches(&key, &it)))?;
         self.attempt(|backing| backing.index.flush())?;
         Some(removed)
     }
@@ -294,6 +312,7 @@ impl Store {
     pub fn tidy(&self, remember: impl Fn(SliceId) -> bool) {
         self.retry_disk();
         self.regain_room();
+        self.trim_placed();
         let writes = self.unflushed.load(Relaxed);
         if writes > 0 {
             self.sweep(SWEEP_OBJECTS + 2 * writes, remember);
@@ -362,6 +381,7 @@ impl Store {
         id: SliceId,
     ) -> io::Result<()> {
         backing.index.put_record(name.key, record)?;
+        self.take_over(backing, id)?;
         match backing.index.put_link(name, record.head.version, id)? {
             Some(old) if old != id => self.delete(backing, old),
             _ => Ok(()),
@@ -378,7 +398,10 @@ impl Store {
 
     fn delete(&self, backing: &Backing, id: SliceId) -> io::Result<()> {
         let Some(folder) = &backing.folder else { return Ok(()) };
-        self.state.lock().eviction.remove(&id);
+        {
+            let mut state = self.state.lock();
+            let _ = state.eviction.remove(&id) || state.placed.index.remove(&id);
+        }
         self.hot.get().inspect(|hot| hot.lock().forget(id));
         self.tell(Change::Removed(id));
         match std::fs::remove_file(folder.path_of(id)) {
@@ -434,6 +457,7 @@ impl Store {
             tracing::info!(capacity = %Size(contents.eviction.capacity()), "the disk has less room than cache_size");
         }
         state.backing = Arc::new(Backing { index: contents.index, folder: Some(folder) });
+        state.placed.index = contents.placed;
         (state.eviction, state.health, state.device) =
             (contents.eviction, Health::Ok, Some(device));
         drop(state);
@@ -453,7 +477,7 @@ impl Store {
         }
         let old = std::mem::replace(&mut state.backing, diskless(&self.config));
         (state.eviction, state.health) = (EvictionIndex::new(0), Health::Failed(error.to_string()));
-        state.last_attempt = Instant::now();
+        (state.placed.index, state.last_attempt) = (Placed::default().index, Instant::now());
         // Closing sled waits for the disk, so the lock goes first.
         drop(state);
         drop(old);
@@ -467,7 +491,7 @@ impl Store {
         let Some(folder) = backing.folder.as_ref().filter(|_| cut) else { return };
         // No write may fall between counting what is held and what is free.
         let _writing = self.writing.lock();
-        let held = self.state.lock().eviction.used();
+        let held = self.usage().bytes;
         let room = folder.room(held).unwrap_or(0).min(self.config.capacity);
         let mut state = self.state.lock();
         if Arc::ptr_eq(&backing, &state.backing) {

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use hearth_http::body::{Body, own_response};
-use hearth_origin::node::post;
 use hearth_overlay::PeerId;
 use hearth_overlay::site::Member;
 use http::{Request, Response, StatusCode};
@@ -18,7 +17,7 @@ use crate::challenges::{Challenges, Change};
 /// Where a node takes them, on the overlay.
 pub(super) const PATH: &str = "/challenge/1";
 
-const TIMEOUT: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(6);
 
 /// A label and a digest, with room for later fields.
 const MOST_BYTES: usize = 320;
@@ -31,22 +30,12 @@ impl Cluster {
 
     /// Returns once every other node of the site has made `change`, or with one that has not.
     pub async fn spread(&self, change: &Change) -> Result<(), PeerId> {
-        let (view, body) = (self.client.view(), serde_json::to_vec(change).unwrap_or_default());
-        let others = view.site.members.iter().filter(|it| it.peer != self.client.own_id);
-        join_all(others.map(|member| self.tell(member, &body))).await.into_iter().collect()
-    }
-
-    async fn tell(&self, member: &Member, body: &[u8]) -> Result<(), PeerId> {
-        // Twice, since a kept link may have been closed a moment ago.
-        for _ in 0..2 {
-            let told = async {
-                post(self.client.pool.open(member).await?, PATH, body.to_vec(), MOST_BYTES).await
-            };
-            if let Ok(Some(_)) = timeout(TIMEOUT, told).await {
-                return Ok(());
-            }
-        }
-        Err(member.peer)
+        let body = serde_json::to_vec(change).unwrap_or_default();
+        let tell = async |member: Member| {
+            let told = timeout(TIMEOUT, self.post(&member, PATH, &body, MOST_BYTES)).await;
+            told.ok().flatten().map(drop).ok_or(member.peer)
+        };
+        join_all(self.others().into_iter().map(tell)).await.into_iter().collect()
     }
 }
 

@@ -19,6 +19,8 @@ use hyper::body::Incoming;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
+use crate::sighting::Sighting;
+
 /// Where a node takes other nodes' look-ups, on the overlay.
 pub(super) const PATH: &str = "/describe/1";
 
@@ -35,6 +37,8 @@ pub(crate) struct Known {
     pub bitrate: Option<Rate>,
     /// Its group hashes, if they were asked for.
     pub hashes: Option<ByteBuf>,
+    /// If it may be preloaded.
+    pub sighting: Option<Sighting>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -46,20 +50,28 @@ struct Answer {
     bitrate: Option<Rate>,
     #[serde(default)]
     hashes: Option<ByteBuf>,
+    #[serde(default)]
+    sighting: Option<Sighting>,
 }
 
 /// What this node's own cache knows.
 pub(crate) async fn here(gateway: &Gateway, lookup: &Lookup) -> Option<Known> {
     let request = gateway.request_from(&lookup.path, &lookup.headers, slice_start(lookup.index))?;
-    let (place, for_hashes) = (request.place.clone(), lookup.with_hashes.then(|| request.clone()));
+    let (place, may_preload) = (request.place.clone(), request.target.origin.spec.preload);
+    let kept = (lookup.with_hashes || may_preload).then(|| request.clone());
     let slice =
         gateway.cache.describe(request, lookup.index, LONGEST_UNSHARED - 1, !lookup.ahead).await?;
     let bitrate = place.and_then(|place| place.bitrate(slice.record.head.length));
-    let hashes = match for_hashes.zip(slice.id) {
-        Some((request, id)) => gateway.cache.group_hashes(&request, lookup.index, id).await,
-        None => None,
-    };
-    Some(Known { slice, bitrate, hashes: hashes.map(|it| ByteBuf::from(it.as_bytes())) })
+    let (mut hashes, mut sighting) = (None, None);
+    if let Some((request, id)) = kept.zip(slice.id) {
+        if lookup.with_hashes {
+            hashes = gateway.cache.group_hashes(&request, lookup.index, id).await;
+        }
+        if may_preload && let Some(object) = gateway.cache.version_for(&request).await {
+            sighting = Sighting::of(&request, &object.key, &slice.record.head, lookup.index, id);
+        }
+    }
+    Some(Known { slice, bitrate, hashes: hashes.map(|it| ByteBuf::from(it.as_bytes())), sighting })
 }
 
 /// What `holder` knows, aged by the clock of `cache`.
@@ -72,10 +84,10 @@ pub(super) async fn at(
     let mut question = Vec::new();
     frame::send(&mut question, lookup).await.ok()?;
     let answer = post(pool.open(holder).await?, PATH, question, MAX_FROM_ISP).await?;
-    let Answer { head, age_ms, id, following, bitrate, hashes } =
+    let Answer { head, age_ms, id, following, bitrate, hashes, sighting } =
         frame::receive(&mut &answer[..], MAX_FROM_ISP).await.ok()??;
     let record = Arc::new(cache.aged(head, age_ms));
-    Some(Known { slice: Described { record, age_ms, id, following }, bitrate, hashes })
+    Some(Known { slice: Described { record, age_ms, id, following }, bitrate, hashes, sighting })
 }
 
 /// Answers another node's look-up; with an empty body if nothing is known.
@@ -85,13 +97,16 @@ pub(super) async fn answer(gateway: &Gateway, request: Request<Incoming>) -> Res
             Limited::new(request.into_body(), 2 * MAX_FROM_AGENT).collect().await.ok()?;
         let lookup =
             frame::receive(&mut &question.to_bytes()[..], 2 * MAX_FROM_AGENT).await.ok()??;
-        let Known { slice: Described { record, age_ms, id, following }, bitrate, hashes } =
+        let Known { slice: Described { record, age_ms, id, following }, bitrate, hashes, sighting } =
             here(gateway, &lookup).await?;
         let mut answer = Vec::new();
         let head = record.head.clone();
-        frame::send(&mut answer, &Answer { head, age_ms, id, following, bitrate, hashes })
-            .await
-            .ok()?;
+        frame::send(
+            &mut answer,
+            &Answer { head, age_ms, id, following, bitrate, hashes, sighting },
+        )
+        .await
+        .ok()?;
         Some(answer)
     };
     own_response(StatusCode::OK, "application/octet-stream", answer.await.unwrap_or_default())

@@ -27,10 +27,13 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use hearth_cache::{Cache, Profile};
 use hearth_gateway::Gateway;
 use hearth_http::tasks::Tasks;
+use hearth_origin::node::post;
 use hearth_overlay::message::ToAgent;
+use hearth_overlay::site::Member;
 use hearth_policy::shard;
 use hearth_store::{Store, StoreConfig};
 use parking_lot::{Mutex, RwLock};
@@ -160,6 +163,35 @@ impl Cluster {
         let others = view.records.iter().filter(|record| record.member.peer != self.client.own_id);
         let mut addresses = others.flat_map(|record| &record.member.addresses);
         addresses.any(|known| known.ip() == address.to_canonical())
+    }
+
+    /// The site's other nodes.
+    pub fn others(&self) -> Vec<Member> {
+        let view = self.client.view();
+        view.site.members.iter().filter(|it| it.peer != self.client.own_id).cloned().collect()
+    }
+
+    /// The node that serves the titles of `shard`, unless that is this one.
+    pub fn other_holder(&self, shard: u64) -> Option<Member> {
+        self.client.other_holder(&self.client.view(), shard).cloned()
+    }
+
+    /// Asks another node something that may be asked twice, and reads up to `limit` of its answer.
+    pub async fn post(
+        &self,
+        member: &Member,
+        path: &str,
+        question: &[u8],
+        limit: usize,
+    ) -> Option<Bytes> {
+        let once = async || {
+            post(self.client.pool.open(member).await?, path, question.to_vec(), limit).await
+        };
+        // A kept link may have been closed a moment ago.
+        match once().await {
+            None => once().await,
+            answer => answer,
+        }
     }
 
     pub fn relay_cache(&self) -> &Arc<Cache> {

@@ -20,9 +20,7 @@ use std::time::Duration;
 use anyhow::Context;
 use client::Client;
 use hearth_http::rules::cmcd::take_from_query;
-use hearth_http::rules::headers::keep_end_to_end;
 use hearth_policy::origin::OriginSpec;
-use http::{HeaderMap, HeaderName, HeaderValue};
 use report::Report;
 use trial::Trials;
 use viewer::{PLAYERS, Viewer};
@@ -91,7 +89,8 @@ pub(crate) async fn run(origins: &[OriginSpec], options: Options) -> anyhow::Res
 }
 
 async fn explain(configured: &[OriginSpec], options: &Options) -> anyhow::Result<Report> {
-    let (client, headers) = (Client::new(configured)?, headers(&options.headers)?);
+    let (client, headers) =
+        (Client::new(configured)?, crate::client::parse_headers(&options.headers)?);
     let viewer = |url: &str, player| {
         let url = take_from_query(url).map_or(url.to_owned(), |(rest, _)| rest);
         let target = target_named(&client.cache.origins, url.trim());
@@ -122,18 +121,4 @@ fn unconfigured(origins: &[OriginSpec]) -> String {
     let urls: Vec<_> = origins.iter().flat_map(|origin| &origin.urls).take(8).cloned().collect();
     let known = if urls.is_empty() { "there is none".to_owned() } else { urls.join(", ") };
     format!("the URL is at no configured origin ({known}), nor at /v/ORIGIN/ on Hearth")
-}
-
-fn headers(lines: &[String]) -> anyhow::Result<HeaderMap> {
-    let mut headers = HeaderMap::new();
-    for line in lines {
-        let header = line.split_once(':').and_then(|(name, value)| {
-            HeaderName::try_from(name).ok().zip(HeaderValue::try_from(value.trim()).ok())
-        });
-        let (name, value) = header.context("write --header like 'Cookie: session=1'")?;
-        headers.append(name, value);
-    }
-    keep_end_to_end(&mut headers);
-    headers.remove(http::header::HOST);
-    Ok(headers)
 }

@@ -34,6 +34,7 @@ pub(crate) fn respond(status: &Status) -> Response<Body> {
         page::section("Origin traffic saved", saving),
         status.losses.section(),
         page::section("Swarms", swarms(status)),
+        status.preload.section().unwrap_or_default(),
         status.steering.section().unwrap_or_default(),
         status.home_https.iter().map(|it| it.section()).collect(),
         status.cluster.iter().map(|cluster| cluster.section()).collect(),

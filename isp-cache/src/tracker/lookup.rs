@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use hearth_http::rules::credentials::ADDRESS_HEADER;
 use hearth_overlay::message::{Found, Holder, Lookup};
 use hearth_policy::choice::{Assist, Offer, pace};
+use hearth_policy::shard::of_neighbourhood;
 use hearth_policy::units::Rate;
 use hearth_tracker::{Experience, Want};
 use tokio::time::sleep;
@@ -12,6 +13,7 @@ use tokio::time::sleep;
 use crate::cluster::describe::Known;
 use crate::config::SharedConfig;
 use crate::delivery::Delivery;
+use crate::preload::{Asked, Preloader};
 use crate::session_table::{AgentSession, Number, Sessions};
 
 /// The router that a live segment was fetched for says so within this. Until then others would
@@ -22,6 +24,7 @@ pub(super) async fn find(
     delivery: &Delivery,
     sessions: &Sessions,
     config: &SharedConfig,
+    preloader: &Preloader,
     asker: &AgentSession,
     mut lookup: Lookup,
 ) -> Option<Found> {
@@ -31,7 +34,7 @@ pub(super) async fn find(
         let address = asker.link.address.ip().to_canonical().to_string();
         lookup.headers.insert(0, (ADDRESS_HEADER.to_string(), address.into_bytes().into()));
     }
-    let Known { slice, bitrate: declared, hashes } = delivery.describe(&lookup).await?;
+    let Known { slice, bitrate: declared, hashes, sighting } = delivery.describe(&lookup).await?;
     if let Some(id) = slice.id.filter(|_| lookup.live && !lookup.joins) {
         let fetched_ago = slice.age_ms.saturating_sub(slice.record.head.initial_age_ms);
         let deadline =
@@ -74,6 +77,11 @@ pub(super) async fn find(
         repeat: lookup.repeat || lookup.ahead && table.tracker.copies(id) == 0,
         avoid: &table.numbers_of(&lookup.avoid),
     };
+    if let Some(sighting) = sighting.filter(|_| !want.repeat && !lookup.live) {
+        let (area, copies) =
+            (of_neighbourhood(asker.link.address.ip()) as u32, table.tracker.copies(id));
+        preloader.count(Asked { sighting, asker: asker.number, area, copies: copies as u32 });
+    }
     let measured = lookup
         .measured
         .iter()

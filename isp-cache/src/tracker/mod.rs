@@ -23,6 +23,7 @@ use crate::config::SharedConfig;
 use crate::delivery::Delivery;
 use crate::home_https::HomeHttps;
 use crate::homes::Home;
+use crate::preload::Preloader;
 use crate::purges::PurgeLog;
 use crate::session_table::{AgentSession, Sessions};
 
@@ -49,6 +50,7 @@ pub(crate) struct TrackerServer {
     pub endpoint: Endpoint,
     /// What the agents say their players got from their own caches and from peers.
     pub reported: Arc<Tally>,
+    pub preloader: Preloader,
 }
 
 impl TrackerServer {
@@ -169,8 +171,8 @@ impl TrackerServer {
                 };
                 let (server, agent) = (self.clone(), agent.clone());
                 tokio::spawn(async move {
-                    let Self { delivery, sessions, config, .. } = &*server;
-                    let found = lookup::find(delivery, sessions, config, &agent, lookup)
+                    let Self { delivery, sessions, config, preloader, .. } = &*server;
+                    let found = lookup::find(delivery, sessions, config, preloader, &agent, lookup)
                         .await
                         .map(Box::new);
                     agent.tell(ToAgent::Found { serial, found });
@@ -206,6 +208,7 @@ impl TrackerServer {
             ToTracker::Certify { request } => {
                 self.home_https.certify(agent, request, &self.config.get())
             }
+            ToTracker::Preload(report) => self.preloader.report(agent, report),
             ToTracker::Tally { local, peer } => {
                 self.reported.add(Tier::Local, local.min(LARGEST_TALLY));
                 self.reported.add(Tier::Peer, peer.min(LARGEST_TALLY));

@@ -4,6 +4,7 @@ mod config;
 mod failover;
 mod faults;
 mod origins;
+mod preload;
 mod purge;
 mod redis;
 mod sharding;

@@ -12,6 +12,8 @@ const AGENT = '/usr/bin/hearth-agent';
 // These catch slips while typing. The agent has the last word, which the status shows.
 const SIZE = /^\d+(\.\d+)? ?([kmgtp]i?)?(b|bytes?)?$/i;
 const UPLOAD = /^(0|off|auto|\d{4,}|\d+(\.\d+)? ?([kmg]i?((b|bits?|bytes?)(\/s|ps)?)?|(b|bits?)(\/s|ps)?))$/i;
+const HOURS = /^(0|off|always|\d\d?:[0-5]\d ?[-–] ?\d\d?:[0-5]\d)$/i;
+const PERCENT = /^([1-9]\d?|100) ?%?$/;
 const ISP = /^\/(ip4|ip6|dns[46]?)\/[^\/\s]+\/tcp\/\d{1,5}\/p2p\/[0-9A-Za-z]{46,}$/;
 
 function matching(pattern, mend) {
@@ -47,6 +49,10 @@ function httpsText({ certificate, player_url }) {
 	}
 }
 
+function preloadText({ state, reason, held_bytes, capacity }) {
+	return state == 'off' ? _('Off') : _('%s of at most %s. %s').format(size(held_bytes), size(capacity), reason);
+}
+
 function pageLink() {
 	const port = L.toArray(uci.get('hearth', 'main', 'http')).concat('8480')[0].split(':').pop();
 	const url = `http://${location.hostname}:${port}/`;
@@ -67,6 +73,7 @@ function statusRows(result) {
 		[_('Sharing'), sharing.reason],
 		[_('HTTPS'), httpsText(status)],
 		[_('Storage'), storageText(status)],
+		[_('Held for others'), preloadText(status.preload || { state: 'off' })],
 		[_('Watched'), _('%s from this router, %s from neighbours, %s from the ISP, %s from origins')
 			.format(size(bytes.local), size(bytes.peer), size(bytes.isp), size(bytes.origin))],
 		[_('Given'), size(status.uploaded) + quota],
@@ -129,6 +136,18 @@ function addSettings(map) {
 	option = section.option(form.Value, 'cache_size', _('Storage limit'));
 	option.placeholder = '1GiB';
 	option.validate = matching(SIZE, _('Write it like 8GiB or 512M.'));
+
+	option = section.option(form.Value, 'preload', _('Hold video for others'),
+		_('In these hours your ISP may place video here that the neighbours will want. It needs sharing, and waits while you download.'));
+	option.value('off', _('Never'));
+	option.value('01:00-06:00', _('At night, 01:00-06:00'));
+	option.value('always', _('At any time'));
+	option.default = 'off';
+	option.validate = matching(HOURS, _('Write it like 01:00-06:00.'));
+
+	option = section.option(form.Value, 'preload_share', _('Room for others'), _('In percent of the storage limit.'));
+	option.placeholder = '50';
+	option.validate = matching(PERCENT, _('Write a whole number from 1 to 100.'));
 }
 
 return view.extend({

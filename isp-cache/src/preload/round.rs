@@ -1,0 +1,118 @@
+//! A planning round: the table goes to the planner, and the plan back into the table. No I/O.
+
+use hearth_overlay::preload::MAX_PLACED;
+use hearth_planner::placement::{self, Settings};
+
+use super::catalog::{Mask, Number, Part, PartKey};
+use super::config::{Rules, millis};
+use super::table::{Router, Table};
+
+/// What a slice takes on a router's disk beyond its bytes: its hashes, its name and half a block.
+const FILE_BYTES: u64 = 8 << 10;
+
+/// The planner goes by a part's mean slice, and a stripe's slices may be larger.
+const USABLE: f64 = 0.95;
+
+/// A day's viewing at its peak, against its mean.
+const PEAK: f32 = 4.0;
+
+impl Table {
+    pub fn plan(&mut self, rules: &Rules, now_ms: i64) {
+        for key in self.catalog.forgettable(now_ms) {
+            self.remove(key, now_ms);
+        }
+        let numbers: Vec<Number> = self.routers.keys().copied().collect();
+        let routers: Vec<_> =
+            self.routers.values().map(|it| self.offer_of(it, rules, now_ms)).collect();
+        let keys: Vec<PartKey> = self.catalog.parts.keys().copied().collect();
+        let parts = self
+            .catalog
+            .parts
+            .iter()
+            .map(|(key, part)| self.demand_for(*key, part, &numbers, rules, now_ms));
+        let mut parts: Vec<_> = parts.collect();
+        placement::plan(&routers, &mut parts, &Settings::default());
+        for (key, planned) in keys.into_iter().zip(parts) {
+            let stripes = planned.stripes.iter().map(|it| (numbers[it.router as usize], it.slices));
+            self.adopt(key, stripes.collect(), now_ms);
+        }
+        self.routers.values_mut().for_each(|router| router.planned_capacity = router.capacity);
+        self.has_news = false;
+    }
+
+    fn offer_of(&self, router: &Router, rules: &Rules, now_ms: i64) -> placement::Router {
+        let (mut slices, mut taken) = (0, 0);
+        for (key, stripe) in &router.stripes {
+            let count = u64::from(stripe.wanted.count_ones());
+            slices += count;
+            taken += count * self.catalog.parts.get(key).map_or(0, slice_bytes);
+        }
+        let usable = (router.capacity as f64 * USABLE) as u64;
+        let room = match router.session {
+            // With slices as small as those that it has, this much makes the longest list.
+            Some(_) if slices > 0 => usable.min(taken / slices * MAX_PLACED as u64),
+            Some(_) => usable,
+            None if now_ms.saturating_sub(router.seen_ms) > millis(rules.keys.away) => 0,
+            // It keeps what it has, and nothing new is left waiting for it.
+            None => taken,
+        };
+        let Router { uplink, online, area, .. } = *router;
+        placement::Router { room, uplink: uplink.bits_per_second(), online, area }
+    }
+
+    fn demand_for(
+        &self,
+        key: PartKey,
+        part: &Part,
+        numbers: &[Number],
+        rules: &Rules,
+        now_ms: i64,
+    ) -> placement::Part {
+        let bitrate = part.bitrate.unwrap_or(rules.default_bitrate);
+        let (mut stripes, mut held) = (Vec::with_capacity(part.holders.len()), 0);
+        for number in &part.holders {
+            let stripe = self.routers.get(number).and_then(|router| router.stripes.get(&key));
+            if let Some((stripe, at)) = stripe.zip(numbers.binary_search(number).ok()) {
+                stripes.push(placement::Stripe { router: at as u32, slices: stripe.wanted });
+                held += stripe.held.count_ones();
+            }
+        }
+        let (slices, requests) = (part.slices.len() as u32, part.requests(now_ms));
+        let days = bitrate.time_for(part.bytes(part.all())).as_secs_f32() / 86_400.0;
+        let expected = part.order.as_ref().map_or(0.0, |(_, viewers)| *viewers);
+        placement::Part {
+            slices,
+            slice_bytes: slice_bytes(part),
+            bitrate: bitrate.bits_per_second(),
+            theta: rules.theta.for_bitrate(bitrate).bits_per_second(),
+            requests: requests.max(expected),
+            viewers: (requests * days * PEAK).max(expected),
+            // A premiere's viewers all start at once, when their routers read only one segment ahead.
+            width: if part.is_segments && part.order.is_none() { 3 } else { 2 },
+            is_opening: part.is_opening,
+            is_ordered: part.order.is_some(),
+            area: part.demand.area(now_ms),
+            household_copies: (part.demand.copies as f32 - held as f32 / slices.max(1) as f32)
+                .max(0.0),
+            stripes,
+        }
+    }
+
+    fn adopt(&mut self, key: PartKey, stripes: Vec<(Number, Mask)>, now_ms: i64) {
+        let Some(part) = self.catalog.parts.get_mut(&key) else { return };
+        let mut holders: Vec<_> = stripes.iter().map(|(number, _)| *number).collect();
+        let earlier = std::mem::replace(&mut part.holders, holders.clone());
+        if earlier.is_empty() {
+            part.played = 0;
+        }
+        holders.sort_unstable();
+        let dropped = earlier.into_iter().filter(|it| holders.binary_search(it).is_err());
+        for (number, wanted) in dropped.map(|number| (number, 0)).chain(stripes) {
+            self.set_stripe(number, key, wanted, now_ms);
+        }
+    }
+}
+
+fn slice_bytes(part: &Part) -> u64 {
+    part.bytes(part.all()) / part.slices.len().max(1) as u64 + FILE_BYTES
+}

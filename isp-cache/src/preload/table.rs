@@ -1,0 +1,354 @@
+//! What is to be on each router, and what is. No I/O: events and the time go in.
+
+use std::collections::BTreeMap;
+
+use foldhash::{HashMap, HashSet};
+use hearth_overlay::PeerId;
+use hearth_overlay::preload::Room;
+use hearth_policy::shard::without_variant;
+use hearth_policy::units::Rate;
+use hearth_store::{Purge, Scope};
+use serde::{Deserialize, Serialize};
+
+use super::catalog::{Asked, Catalog, Entered, Mask, Number, Part, PartKey};
+use super::config::origin_of;
+use super::orders::{Audience, shares};
+use crate::sighting::Sighting;
+
+/// Routers remembered at once, in session or away.
+const MOST_ROUTERS: usize = 1 << 17;
+
+/// What a new router is taken to be online, until a week of samples says otherwise.
+const FIRST_ONLINE: f32 = 0.9;
+const WEEK_MS: f32 = 7.0 * 86_400_000.0;
+
+/// A router that has lost slices is asked what it has after this long, and not for each of them.
+const RELIST_MS: i64 = 10_000;
+
+/// A router that is only visiting from another node keeps that one's slices for this long.
+const VISIT_MS: i64 = 3_600_000;
+
+/// A router's share of a part.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub(super) struct Stripe {
+    pub wanted: Mask,
+    pub held: Mask,
+}
+
+/// A router whose owner has consented.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Router {
+    pub peer: PeerId,
+    pub capacity: u64,
+    pub uplink: Rate,
+    pub area: u32,
+    pub online: f32,
+    pub seen_ms: i64,
+    /// Whether this node has ever placed anything on it.
+    pub is_used: bool,
+    pub stripes: BTreeMap<PartKey, Stripe>,
+    /// Its capacity at the last round.
+    #[serde(skip)]
+    pub planned_capacity: u64,
+    #[serde(skip)]
+    pub session: Option<Session>,
+}
+
+/// Whether a router knows what to keep, and the table what it has.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) enum Listing {
+    Due { at_ms: i64 },
+    Sent { serial: u64, at_ms: i64 },
+    Answered { at_ms: i64 },
+}
+
+/// A slice on its way to a router.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Filling {
+    pub serial: u64,
+    pub part: PartKey,
+    pub at: usize,
+    /// With none, this node.
+    pub source: Option<Number>,
+    pub since_ms: i64,
+}
+
+#[derive(Debug)]
+pub(super) struct Session {
+    pub room: Room,
+    pub can_be_dialled: bool,
+    pub listing: Listing,
+    pub filling: Option<Filling>,
+    /// Whether another router is filling from it.
+    pub is_source: bool,
+    /// Fills that have failed in a row.
+    pub failures: u8,
+    /// When it is next looked at; never while it lacks nothing.
+    pub next_ms: i64,
+}
+
+/// Bytes since the node started.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Totals {
+    pub from_peers: u64,
+    pub played: u64,
+    pub wasted: u64,
+}
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(super) struct Table {
+    pub catalog: Catalog,
+    pub routers: BTreeMap<Number, Router>,
+    pub purged_through_ms: i64,
+    pub sampled_ms: i64,
+    #[serde(skip)]
+    pub numbers: HashMap<PeerId, Number>,
+    #[serde(skip)]
+    pub totals: Totals,
+    #[serde(skip)]
+    pub last_serial: u64,
+    /// Fills from this node that are under way.
+    #[serde(skip)]
+    pub sending: usize,
+    /// Whether the routers have changed so that an order could be placed better.
+    #[serde(skip)]
+    pub has_news: bool,
+}
+
+impl Table {
+    /// Takes up a saved table. The time that the node was down is no router's absence.
+    pub fn resume(&mut self, now_ms: i64) {
+        self.catalog.reindex();
+        let down_ms = now_ms.saturating_sub(std::mem::replace(&mut self.sampled_ms, now_ms));
+        for (number, router) in &mut self.routers {
+            router.seen_ms = router.seen_ms.saturating_add(down_ms).min(now_ms);
+            router.planned_capacity = router.capacity;
+            self.numbers.insert(router.peer, *number);
+        }
+    }
+
+    pub fn session_of(&mut self, number: Number) -> Option<&mut Session> {
+        self.routers.get_mut(&number)?.session.as_mut()
+    }
+
+    /// Takes in a router's offer. Returns its number, unless it has nothing to do with preloading.
+    pub fn on_room(&mut self, peer: PeerId, area: u32, room: Room, now_ms: i64) -> Option<Number> {
+        let number = match self.numbers.get(&peer) {
+            Some(number) => *number,
+            None if room.capacity == 0 || self.routers.len() >= MOST_ROUTERS => return None,
+            None => self.add(peer),
+        };
+        let router = self.routers.get_mut(&number)?;
+        // An owner who lowers the limit restarts the agent. Within a session, dips are the household's.
+        if router.session.is_none() && room.uplink > Rate::ZERO || room.uplink > router.uplink {
+            self.has_news |= room.uplink > router.uplink.times(1.5);
+            router.uplink = room.uplink;
+        }
+        (router.capacity, router.area, router.seen_ms) = (room.capacity, area, now_ms);
+        self.has_news |=
+            room.capacity.abs_diff(router.planned_capacity) > router.planned_capacity / 8;
+        let at_ms = if router.is_used { now_ms } else { now_ms + VISIT_MS };
+        let session = router.session.get_or_insert_with(|| {
+            self.has_news = true;
+            let (listing, (can_be_dialled, is_source, failures, next_ms)) =
+                (Listing::Due { at_ms }, Default::default());
+            Session { room, can_be_dialled, listing, filling: None, is_source, failures, next_ms }
+        });
+        let has_lost = room.held < std::mem::replace(&mut session.room, room).held;
+        if has_lost && let Listing::Answered { at_ms } = session.listing {
+            session.listing = Listing::Due { at_ms: at_ms + RELIST_MS };
+        }
+        if !room.is_open {
+            self.end_fill(number);
+        }
+        Some(number)
+    }
+
+    fn add(&mut self, peer: PeerId) -> Number {
+        let number = self.routers.last_key_value().map_or(0, |(last, _)| last + 1);
+        let (capacity, uplink, area, seen_ms, is_used, stripes, planned_capacity, session) =
+            Default::default();
+        let online = FIRST_ONLINE;
+        let router = Router {
+            peer,
+            capacity,
+            uplink,
+            area,
+            online,
+            seen_ms,
+            is_used,
+            stripes,
+            planned_capacity,
+            session,
+        };
+        self.routers.insert(number, router);
+        self.numbers.insert(peer, number);
+        number
+    }
+
+    pub fn on_leave(&mut self, number: Number, now_ms: i64) {
+        self.end_fill(number);
+        if let Some(router) = self.routers.get_mut(&number) {
+            (router.session, router.seen_ms) = (None, now_ms);
+        }
+    }
+
+    /// Samples who is online, and forgets the routers that have been away for `away_ms`.
+    pub fn sample(&mut self, away_ms: i64, now_ms: i64) {
+        let elapsed_ms = now_ms.saturating_sub(std::mem::replace(&mut self.sampled_ms, now_ms));
+        let weight = (elapsed_ms as f32 / WEEK_MS).clamp(0.0, 1.0);
+        let mut gone = Vec::new();
+        for (number, router) in &mut self.routers {
+            router.online +=
+                weight * (f32::from(u8::from(router.session.is_some())) - router.online);
+            let absent_ms = now_ms.saturating_sub(router.seen_ms);
+            match &router.session {
+                Some(session) => {
+                    let lower = router.uplink.less(session.room.uplink);
+                    router.uplink = router.uplink.less(lower.times(f64::from(weight) * 7.0));
+                    router.seen_ms = now_ms;
+                }
+                None if absent_ms > away_ms && !router.stripes.is_empty() => gone.push(*number),
+                None => {}
+            }
+        }
+        for number in gone {
+            let keys: Vec<_> = self.routers[&number].stripes.keys().copied().collect();
+            for key in keys {
+                self.set_stripe(number, key, 0, now_ms);
+                let holders = self.catalog.parts.get_mut(&key).map(|part| &mut part.holders);
+                holders.into_iter().for_each(|holders| holders.retain(|it| *it != number));
+            }
+            self.has_news = true;
+        }
+        // Until then its record tells how often it is on, and that it has slices to be told to drop.
+        self.routers.retain(|_, router| {
+            let stays = !router.stripes.is_empty()
+                || now_ms.saturating_sub(router.seen_ms) as f32 <= 4.0 * WEEK_MS;
+            stays || self.numbers.remove(&router.peer).is_none()
+        });
+    }
+
+    /// Changes what a router is to hold of a part. The part's `holders` are the caller's to keep.
+    pub fn set_stripe(&mut self, number: Number, key: PartKey, wanted: Mask, now_ms: i64) {
+        let Some(router) = self.routers.get_mut(&number) else { return };
+        let old = router.stripes.get(&key).copied().unwrap_or_default();
+        if old.wanted == wanted {
+            return;
+        }
+        if let Some(part) = self.catalog.parts.get(&key) {
+            self.totals.wasted += part.bytes(old.held & !wanted & !part.played);
+        }
+        match wanted {
+            0 => router.stripes.remove(&key),
+            _ => router.stripes.insert(key, Stripe { wanted, held: old.held & wanted }),
+        };
+        router.is_used = true;
+        self.relist(number, now_ms);
+    }
+
+    fn relist(&mut self, number: Number, at_ms: i64) {
+        self.end_fill(number);
+        self.session_of(number).into_iter().for_each(|it| it.listing = Listing::Due { at_ms });
+    }
+
+    /// Frees what a router's fill has taken up, and returns it.
+    pub fn end_fill(&mut self, number: Number) -> Option<Filling> {
+        let filling = self.session_of(number)?.filling.take()?;
+        match filling.source {
+            Some(source) => self.session_of(source).into_iter().for_each(|it| it.is_source = false),
+            None => {
+                self.sending -= 1;
+                let part = self.catalog.parts.get_mut(&filling.part);
+                part.into_iter().for_each(|part| part.sending &= !(1 << filling.at));
+            }
+        }
+        Some(filling)
+    }
+
+    fn enter(&mut self, sighting: &Sighting, now_ms: i64) -> Option<Entered> {
+        let entered = self.catalog.enter(sighting, now_ms)?;
+        let part = self.catalog.parts.get(&entered.part).filter(|_| entered.replaces);
+        for number in part.map(|part| part.holders.clone()).unwrap_or_default() {
+            let router = self.routers.get_mut(&number);
+            let stripe = router.and_then(|router| router.stripes.get_mut(&entered.part));
+            stripe.into_iter().for_each(|stripe| stripe.held &= !(1 << entered.at));
+            self.relist(number, now_ms);
+        }
+        Some(entered)
+    }
+
+    pub fn on_asked(&mut self, asked: &Asked, now_ms: i64) {
+        if let Some(entered) = self.enter(&asked.sighting, now_ms) {
+            self.catalog.count(&entered, asked, now_ms);
+        }
+    }
+
+    /// Makes `slices` those of the order for `title`. Tells whether all had room in the catalog.
+    pub fn on_fetched(
+        &mut self,
+        (title, viewers): (&str, u32),
+        slices: &[(Sighting, Audience)],
+        now_ms: i64,
+    ) -> bool {
+        let rung = |(_, audience): &(_, Audience)| match audience {
+            Audience::Rung(bitrate) => Some(*bitrate),
+            Audience::Share(_) => None,
+        };
+        let mut rungs: Vec<_> = slices.iter().filter_map(rung).collect();
+        rungs.sort_unstable();
+        rungs.dedup();
+        let alike =
+            self.catalog.parts.values().filter(|it| origin_of(&it.title) == origin_of(title));
+        let shares =
+            shares(&rungs, alike.filter_map(|it| Some((it.bitrate?, it.requests(now_ms)))));
+        let mut has_room = true;
+        for (sighting, audience) in slices {
+            let share = match audience {
+                Audience::Rung(bitrate) => shares[rungs.partition_point(|rung| rung < bitrate)],
+                Audience::Share(share) => *share,
+            };
+            let entered = self.enter(sighting, now_ms);
+            match entered.and_then(|it| self.catalog.parts.get_mut(&it.part)) {
+                Some(part) => part.order = Some((title.to_owned(), share * viewers as f32)),
+                None => has_room = false,
+            }
+        }
+        has_room
+    }
+
+    /// Leaves an order's parts to their measured demand.
+    pub fn release(&mut self, title: &str) {
+        for part in self.catalog.parts.values_mut() {
+            part.order.take_if(|(order, _)| order == title);
+        }
+    }
+
+    /// Forgets parts, and takes them off the routers. Returns the orders that they belonged to.
+    pub fn remove_where(&mut self, goes: impl Fn(&Part) -> bool, now_ms: i64) -> HashSet<String> {
+        let keys = self.catalog.parts.iter().filter(|(_, part)| goes(part)).map(|(key, _)| *key);
+        let keys: Vec<_> = keys.collect();
+        keys.into_iter().filter_map(|key| Some(self.remove(key, now_ms)?.order?.0)).collect()
+    }
+
+    pub fn remove(&mut self, key: PartKey, now_ms: i64) -> Option<Part> {
+        for number in self.catalog.parts.get(&key)?.holders.clone() {
+            self.set_stripe(number, key, 0, now_ms);
+        }
+        self.catalog.remove(key)
+    }
+}
+
+/// Whether `purge` names `title` or any of `keys`, known since `since_ms`.
+pub(super) fn is_purged<'a>(
+    purge: &Purge,
+    (title, since_ms): (&'a str, i64),
+    keys: impl Iterator<Item = &'a str>,
+) -> bool {
+    let mut names = keys.map(without_variant).chain([title]);
+    since_ms <= purge.at_ms
+        && match &purge.scope {
+            Scope::Key(name) | Scope::Title(name) => names.any(|key| key == name),
+            Scope::Prefix(prefix) => names.any(|key| key.starts_with(prefix)),
+        }
+}
