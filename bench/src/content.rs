@@ -81,6 +81,11 @@ impl Segments {
 
     /// Writes them all into the cache of a daemon that is not running, and returns their ids.
     pub fn store_in(self, daemon: &Daemon) -> Result<Vec<SliceId>> {
+        self.store_as_titles(daemon, TITLE)
+    }
+
+    /// The same, labelled as titles of `length` segments.
+    pub fn store_as_titles(self, daemon: &Daemon, length: u32) -> Result<Vec<SliceId>> {
         let root = daemon.data_dir().join("cache");
         let store = Store::open(StoreConfig { root, capacity: 20 << 30, index_cache: 64 << 20 })?;
         let born_ms = std::time::UNIX_EPOCH.elapsed()?.as_millis() as i64;
@@ -88,7 +93,7 @@ impl Segments {
             let (path, body) = (self.path(number), self.body(number));
             let (key, hashes) = (format!("{ORIGIN}{path}"), GroupHashes::of(&body));
             let name = SliceName { key: &key, index: 0 };
-            let record = Record { head: self.head(number), born_ms };
+            let record = Record { head: self.head(number, length), born_ms };
             ensure!(store.put(name, &record, &hashes, &body), "{:?}", store.usage().health);
             Ok(hashes.id(name))
         };
@@ -97,7 +102,7 @@ impl Segments {
         ids
     }
 
-    fn head(self, number: u32) -> Head {
+    fn head(self, number: u32, title_length: u32) -> Head {
         let resource = self.resource(number).header("date", "Thu, 01 Jan 2026 00:00:00 GMT");
         let headers = resource.headers.iter();
         Head {
@@ -108,9 +113,9 @@ impl Segments {
                 .collect(),
             lifetime_ms: 86_400_000,
             label: Label {
-                title: format!("{ORIGIN}/{}/{}/master.m3u8", self.size, number / TITLE),
+                title: format!("{ORIGIN}/{}/{}/master.m3u8", self.size, number / title_length),
                 bitrate: Some(4_000_000),
-                start_ms: Some(u64::from(number % TITLE) * SEGMENT_SECONDS as u64 * 1000),
+                start_ms: Some(u64::from(number % title_length) * SEGMENT_SECONDS as u64 * 1000),
             },
             ..Head::default()
         }

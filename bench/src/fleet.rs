@@ -31,7 +31,7 @@ pub type Holdings = Arc<dyn Fn(u32) -> Vec<SliceId> + Send + Sync>;
 /// An agent whose announcements the tracker has taken in, and which it has dialled back.
 struct Session {
     link: Link,
-    questions: mpsc::Sender<Lookup>,
+    questions: mpsc::Sender<ToTracker>,
     answers: mpsc::Receiver<Option<Box<Found>>>,
 }
 
@@ -102,8 +102,14 @@ impl Fleet {
     pub async fn look_up(&self, agent: u32, lookup: Lookup) -> Result<Box<Found>> {
         let mut session = self.members[agent as usize].session.lock().await;
         let session = session.as_mut().context("an agent lost its session")?;
-        session.questions.send(lookup).await?;
+        session.questions.send(ToTracker::Lookup { serial: 0, lookup }).await?;
         session.answers.recv().await.flatten().context("a look-up found nothing")
+    }
+
+    /// Sends a message that has no answer.
+    pub async fn tell(&self, agent: u32, message: ToTracker) -> Result<()> {
+        let session = self.members[agent as usize].session.lock().await;
+        Ok(session.as_ref().context("an agent lost its session")?.questions.send(message).await?)
     }
 
     /// Gets `path` from the ISP's cache over the agent's link, and returns the reply's length.
@@ -154,7 +160,7 @@ impl Member {
             while !link.is_closed() {
                 let message = tokio::select! {
                     _ = beats.tick() => ToTracker::Ping { sent: began.elapsed() },
-                    Some(lookup) = asked.recv() => ToTracker::Lookup { serial: 0, lookup },
+                    Some(message) = asked.recv() => message,
                 };
                 frame::send(&mut writer, &message).await?;
             }

@@ -6,6 +6,7 @@ mod content;
 mod fleet;
 mod hits;
 mod report;
+mod rounds;
 mod servers;
 mod stage;
 mod tracker;
@@ -73,6 +74,8 @@ enum Measure {
     Idle,
     /// The tracker's memory, look-ups and restart, and their cost with more agents and holders
     Tracker,
+    /// Look-ups while the ISP node plans what to preload
+    Rounds,
     /// The cost of a hit with ten times the objects
     Scale,
 }
@@ -108,6 +111,7 @@ impl Measure {
             Self::Disk => agent::disk(stage).await,
             Self::Idle => agent::idle(stage).await,
             Self::Tracker => tracker::measure(stage).await,
+            Self::Rounds => rounds::measure(stage).await,
             Self::Scale => hits::many_objects(stage).await,
         }
     }

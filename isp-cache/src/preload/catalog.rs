@@ -63,6 +63,11 @@ pub(super) struct Part {
 }
 
 impl Part {
+    /// The title of the order that it belongs to.
+    pub fn ordered_as(&self) -> Option<&str> {
+        self.order.as_ref().map(|(title, _)| title.as_str())
+    }
+
     pub fn all(&self) -> Mask {
         Mask::MAX.checked_shr(MAX_SLICES - self.slices.len() as u32).unwrap_or(0)
     }

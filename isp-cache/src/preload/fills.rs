@@ -18,6 +18,10 @@ const RELIST_MS: i64 = 6 * 3_600_000;
 /// After this many failures in a row, a router is sent its next slice by the node.
 const PEER_TRIES: u8 = 3;
 
+/// After this many, which take some minutes, what it lacks is placed elsewhere, and it gets no more for a while.
+const MOST_FAILURES: u8 = 10;
+const STUCK_MS: i64 = 6 * 3_600_000;
+
 /// A router's most urgent parts, and a part's holders, that are looked at for one fill.
 const PARTS_WEIGHED: usize = 8;
 const HOLDERS_WEIGHED: usize = 64;
@@ -205,7 +209,11 @@ impl Table {
         let session = self.session_of(number)?;
         if !is_stored {
             session.failures = session.failures.saturating_add(1);
-            session.next_ms = now_ms + (250 << session.failures.min(11));
+            session.next_ms = now_ms + (250 << session.failures.min(MOST_FAILURES));
+            if session.failures >= MOST_FAILURES {
+                session.stuck_until_ms = now_ms + STUCK_MS;
+                self.relieve(number, |stripe| stripe.held, now_ms);
+            }
             return None;
         }
         session.failures = 0;
@@ -220,7 +228,7 @@ impl Table {
         let Filling { part, at, .. } = self.end_fill(number)?;
         let part = self.catalog.parts.get_mut(&part)?;
         part.lost |= 1 << at;
-        part.order.as_ref().map(|(title, _)| title.clone())
+        part.ordered_as().map(str::to_owned)
     }
 }
 

@@ -2,12 +2,14 @@
 //!
 //! `table`, with `catalog`, `round` and `fills`, decides and has no I/O. `driver` runs it.
 
+mod agents;
 mod cache;
 mod catalog;
 pub(crate) mod command;
 pub(crate) mod config;
 mod driver;
 mod fills;
+mod jobs;
 mod orders;
 mod round;
 mod shared;

@@ -3,9 +3,6 @@
 use hearth_policy::units::Rate;
 use serde::{Deserialize, Serialize};
 
-/// Orders at once.
-pub(super) const MOST_ORDERS: usize = 256;
-
 /// With nothing measured, each rung is watched this much as often as the one above it.
 const LOWER_RUNG: f32 = 0.25;
 

@@ -48,7 +48,8 @@ impl Table {
             taken += count * self.catalog.parts.get(key).map_or(0, slice_bytes);
         }
         let usable = (router.capacity as f64 * USABLE) as u64;
-        let room = match router.session {
+        let room = match &router.session {
+            Some(session) if now_ms < session.stuck_until_ms => taken.min(usable),
             // With slices as small as those that it has, this much makes the longest list.
             Some(_) if slices > 0 => usable.min(taken / slices * MAX_PLACED as u64),
             Some(_) => usable,

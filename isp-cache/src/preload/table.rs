@@ -18,6 +18,10 @@ use crate::sighting::Sighting;
 /// Routers remembered at once, in session or away.
 const MOST_ROUTERS: usize = 1 << 17;
 
+/// The most that a router is believed to have, so that none can draw all of a title's copies to itself.
+const MOST_CAPACITY: u64 = 1 << 40;
+const MOST_UPLINK: Rate = Rate::from_bits_per_second(50_000_000);
+
 /// What a new router is taken to be online, until a week of samples says otherwise.
 const FIRST_ONLINE: f32 = 0.9;
 const WEEK_MS: f32 = 7.0 * 86_400_000.0;
@@ -83,6 +87,8 @@ pub(super) struct Session {
     pub is_source: bool,
     /// Fills that have failed in a row.
     pub failures: u8,
+    /// Until when it is given nothing new.
+    pub stuck_until_ms: i64,
     /// When it is next looked at; never while it lacks nothing.
     pub next_ms: i64,
 }
@@ -138,7 +144,8 @@ impl Table {
             None if room.capacity == 0 || self.routers.len() >= MOST_ROUTERS => return None,
             None => self.add(peer),
         };
-        let router = self.routers.get_mut(&number)?;
+        let (capacity, uplink) = (room.capacity.min(MOST_CAPACITY), room.uplink.min(MOST_UPLINK));
+        let (room, router) = (Room { capacity, uplink, ..room }, self.routers.get_mut(&number)?);
         // An owner who lowers the limit restarts the agent. Within a session, dips are the household's.
         if router.session.is_none() && room.uplink > Rate::ZERO || room.uplink > router.uplink {
             self.has_news |= room.uplink > router.uplink.times(1.5);
@@ -150,9 +157,18 @@ impl Table {
         let at_ms = if router.is_used { now_ms } else { now_ms + VISIT_MS };
         let session = router.session.get_or_insert_with(|| {
             self.has_news = true;
-            let (listing, (can_be_dialled, is_source, failures, next_ms)) =
+            let (listing, (can_be_dialled, is_source, failures, stuck_until_ms, next_ms)) =
                 (Listing::Due { at_ms }, Default::default());
-            Session { room, can_be_dialled, listing, filling: None, is_source, failures, next_ms }
+            Session {
+                room,
+                can_be_dialled,
+                listing,
+                filling: None,
+                is_source,
+                failures,
+                stuck_until_ms,
+                next_ms,
+            }
         });
         let has_lost = room.held < std::mem::replace(&mut session.room, room).held;
         if has_lost && let Listing::Answered { at_ms } = session.listing {
@@ -212,21 +228,25 @@ impl Table {
                 None => {}
             }
         }
-        for number in gone {
-            let keys: Vec<_> = self.routers[&number].stripes.keys().copied().collect();
-            for key in keys {
-                self.set_stripe(number, key, 0, now_ms);
-                let holders = self.catalog.parts.get_mut(&key).map(|part| &mut part.holders);
-                holders.into_iter().for_each(|holders| holders.retain(|it| *it != number));
-            }
-            self.has_news = true;
-        }
+        gone.into_iter().for_each(|number| self.relieve(number, |_| 0, now_ms));
         // Until then its record tells how often it is on, and that it has slices to be told to drop.
         self.routers.retain(|_, router| {
             let stays = !router.stripes.is_empty()
                 || now_ms.saturating_sub(router.seen_ms) as f32 <= 4.0 * WEEK_MS;
             stays || self.numbers.remove(&router.peer).is_none()
         });
+    }
+
+    /// Leaves a router with what is `kept` of each stripe, so that the rest is placed elsewhere.
+    pub fn relieve(&mut self, number: Number, kept: impl Fn(Stripe) -> Mask, now_ms: i64) {
+        let stripes = self.routers.get(&number).map(|router| router.stripes.clone());
+        for (key, stripe) in stripes.unwrap_or_default() {
+            self.set_stripe(number, key, kept(stripe), now_ms);
+            if let Some(part) = self.catalog.parts.get_mut(&key).filter(|_| kept(stripe) == 0) {
+                part.holders.retain(|holder| *holder != number);
+            }
+        }
+        self.has_news = true;
     }
 
     /// Changes what a router is to hold of a part. The part's `holders` are the caller's to keep.

@@ -43,7 +43,8 @@ struct World {
 
 impl World {
     fn with_routers(count: usize) -> Self {
-        let mut world = Self { peers: (0..count).map(|_| PeerId::random()).collect(), ..Self::default() };
+        let mut world =
+            Self { peers: (0..count).map(|_| PeerId::random()).collect(), ..Self::default() };
         (0..count).for_each(|router| world.offer(router, true));
         world
     }
@@ -75,7 +76,8 @@ impl World {
                 Action::Keep { serial, slices } => {
                     disk.retain(|id| slices.binary_search(id).is_ok());
                     let bit = |(at, id)| u8::from(disk.contains(id)) << at;
-                    let bits: Vec<u8> = slices.chunks(8).map(|it| it.iter().enumerate().map(bit).sum()).collect();
+                    let bits: Vec<u8> =
+                        slices.chunks(8).map(|it| it.iter().enumerate().map(bit).sum()).collect();
                     self.table.on_holding(number, serial, &bits, self.now_ms);
                 }
                 Action::Fill { serial, slice, source, .. } => {
@@ -101,8 +103,14 @@ impl World {
         (0..1500).for_each(|_| self.step(true));
         assert!(self.pending.is_empty() && self.table.sending == 0);
         let mut copies = BTreeMap::new();
-        for number in self.table.routers.iter().filter(|(_, it)| it.session.is_some()).map(|it| it.0) {
-            self.disks.get(number).into_iter().flatten().for_each(|id| *copies.entry(*id).or_default() += 1);
+        for number in
+            self.table.routers.iter().filter(|(_, it)| it.session.is_some()).map(|it| it.0)
+        {
+            self.disks
+                .get(number)
+                .into_iter()
+                .flatten()
+                .for_each(|id| *copies.entry(*id).or_default() += 1);
         }
         copies
     }
@@ -143,6 +151,18 @@ fn a_long_outage_of_the_node_moves_nothing() {
 }
 
 #[test]
+fn the_share_of_a_router_that_never_stores_anything_goes_to_others() {
+    let mut world = World::with_routers(1);
+    world.order("a", 10, 0);
+    (0..1000).for_each(|_| world.step(false));
+    world.peers.push(PeerId::random());
+    world.offer(1, true);
+    world.plan();
+    assert_eq!(world.settle().len(), 10);
+    assert!(world.table.routers[&0].stripes.is_empty());
+}
+
+#[test]
 fn a_new_version_takes_the_old_ones_place() {
     let mut world = World::with_routers(6);
     world.order("a", 10, 0);
@@ -162,7 +182,10 @@ fn one_router_that_asks_again_and_again_is_no_crowd() {
         world.table.on_asked(&asked, world.now_ms);
     }
     world.plan();
-    assert_eq!(Vec::from_iter(world.settle().into_keys()), [short(sighting("watched", 0, 0).slice.id)]);
+    assert_eq!(
+        Vec::from_iter(world.settle().into_keys()),
+        [short(sighting("watched", 0, 0).slice.id)]
+    );
 }
 
 proptest! {

@@ -89,7 +89,8 @@ fn luci_view(result: Value, typed: Value) -> Value {
 #[tokio::test]
 async fn the_luci_page_shows_the_live_status_and_agrees_with_the_agent_on_values() {
     let origin = clip_origin();
-    let site = Site::with_agents(&origin.url("/"), "", 1).await;
+    let mut site = Site::start(&origin.url("/"), "").await;
+    site.add_agent("preload = 'always'").await;
     watch_and_keep(&site, 0, "/a.mp4").await;
     let address = site.isp.overlay_address().unwrap();
     let typed = json!([
@@ -111,6 +112,13 @@ async fn the_luci_page_shows_the_live_status_and_agrees_with_the_agent_on_values
         ["cache_size", "1.5 GiB"],
         ["cache_size", "5mbit"],
         ["data_dir", "/mnt/usb stick/hearth"],
+        ["preload", "01:00-06:00"],
+        ["preload", "23:30 - 5:00"],
+        ["preload", "always"],
+        ["preload", "1-6"],
+        ["preload_share", "25"],
+        ["preload_share", "100%"],
+        ["preload_share", "0"],
     ]);
     let status = site.agents[0].run("status").unwrap();
     let view = luci_view(json!({ "code": 0, "stdout": status }), typed.clone());
@@ -120,6 +128,7 @@ async fn the_luci_page_shows_the_live_status_and_agrees_with_the_agent_on_values
         "293 KiB from origins",
         "your ISP sees",
         "HTTPS Off",
+        "Held for others 0 B of at most 128 MiB.",
     ];
     assert_mentions(view["text"].as_str().unwrap(), &shown);
 
