@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
-use hearth_lab::rig::{Daemon, Signal};
+use hearth_lab::rig::Signal;
 use hearth_overlay::message::{Lookup, ToTracker};
 use hearth_overlay::preload::{Report, Room};
 use hearth_policy::units::Rate;
@@ -56,7 +56,8 @@ pub async fn measure(stage: &Stage) -> Result<Vec<Figure>> {
     for agent in 0..agents {
         fleet.tell(agent, ToTracker::Preload(Report::Room(room))).await?;
     }
-    let titles = stream::iter(0..VIEWERS * TITLES.count).map(|at| look_up(&fleet, at % TITLES.count));
+    let titles =
+        stream::iter(0..VIEWERS * TITLES.count).map(|at| look_up(&fleet, at % TITLES.count));
     titles.buffer_unordered(64).try_collect::<()>().await?;
     isp.wait_for("hear of all the room", |it| it["preload"]["routers"] == agents).await?;
     stage.settle()?;
@@ -76,7 +77,8 @@ pub async fn measure(stage: &Stage) -> Result<Vec<Figure>> {
     ensure!(status.count("preload.planned_bytes")? > 0, "the node has placed nothing");
 
     let name = format!("a round and its pause, {agents} routers and {} titles", TITLES.count);
-    let mut figures = vec![Figure::new(name, time.as_secs_f64() / rounds as f64, "s").at_most(10.0)];
+    let mut figures =
+        vec![Figure::new(name, time.as_secs_f64() / rounds as f64, "s").at_most(10.0)];
     for (when, delays) in [("no round", without), ("round after round", during)] {
         figures.push(Figure::new(format!("look-up p99, {when}"), delays[0], "ms"));
         figures.push(Figure::new(format!("longest look-up, {when}"), delays[1], "ms"));

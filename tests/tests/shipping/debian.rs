@@ -80,7 +80,9 @@ fn the_commented_configuration_shows_every_key_with_a_value_that_is_accepted() {
     assert!(outcome.success, "{}", outcome.err);
 
     // The complaint about an unknown key lists the known ones.
-    for section in ["", "[origins.demo]\n", "[transcoding]\n", "[cluster]\n", "[home_https]\n", "[preload]\n"] {
+    for section in
+        ["", "[origins.demo]\n", "[transcoding]\n", "[cluster]\n", "[home_https]\n", "[preload]\n"]
+    {
         let complaint = check(&format!("{section}zzz = 1")).err;
         let known =
             complaint.split_once("the keys here are ").unwrap().1.split(" (").next().unwrap();
