@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::Context;
 use clap::{Args, CommandFactory, Parser, Subcommand};
+use hearth_daemon::page::counted;
 use hearth_daemon::process;
 use http::Method;
 
@@ -140,11 +141,10 @@ async fn purge(
         .or(origin.map(PurgeOrder::Origin));
     let answer = ask_node(config, (Method::POST, "/purge"), order.as_ref(), PURGE_TIMEOUT).await;
     let Purged { removed, agents } = answer.context("cannot purge")?;
-    let plural = |count| if count == 1 { "" } else { "s" };
     println!(
-        "removed {removed} object{} here and told {agents} router{}; the others are told when they connect",
-        plural(removed),
-        plural(agents)
+        "removed {} here and told {}; the others are told when they connect",
+        counted(removed as u64, "object"),
+        counted(agents as u64, "router")
     );
     Ok(())
 }

@@ -132,3 +132,27 @@ fn damage_anywhere_in_a_file_is_found_and_the_file_discarded() {
     }
     assert_eq!(get(&store, "a"), Some(body("a")));
 }
+
+#[test]
+fn a_placed_slice_takes_only_free_room_and_no_key_leads_to_it() {
+    let root = tempfile::tempdir().unwrap();
+    let place = |store: &Store, key: &str| {
+        let (name, hashes) = (SliceName { key, index: 0 }, GroupHashes::of(&body(key)));
+        store.place(name, "title", &hashes, &body(key)).then(|| hashes.id(name))
+    };
+    let store = open(root.path());
+    assert_eq!(place(&store, "p"), None, "without consent");
+    store.set_placed_percent(50);
+    let placed = place(&store, "p").unwrap();
+    assert_eq!(place(&store, "q"), None, "beyond the stated part");
+    let [a, b, c] = ["a", "b", "c"].map(|key| put(&store, key));
+    assert_eq!([placed, a, b, c].map(|id| store.contains(id)), [true, false, false, true]);
+    drop(store);
+
+    fs::remove_dir_all(root.path().join("index")).unwrap();
+    let store = open(root.path());
+    assert!(store.is_placed(placed) && store.open_slice(placed).is_some());
+    assert_eq!((store.record("p"), get(&store, "c")), (None, Some(body("c"))));
+    store.purge(|_, record| record.head.label.title == "title").unwrap();
+    assert!(!file_of(root.path(), placed).exists() && store.contains(c));
+}

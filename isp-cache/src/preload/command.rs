@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use clap::{ArgGroup, Args};
+use hearth_daemon::page::counted;
 use hearth_http::rules::headers::to_pairs;
 use hearth_policy::units::Size;
 use http::Method;
@@ -90,7 +91,8 @@ pub(crate) async fn run(config: &Config, options: Options) -> anyhow::Result<()>
         answer.context(if is_order { "cannot preload" } else { "cannot cancel" })?;
     match is_order {
         true => println!(
-            "placing {files} files of {title}; `hearth-isp preload --list` shows the progress"
+            "placing {} of {title}; `hearth-isp preload --list` shows the progress",
+            counted(files as u64, "file")
         ),
         false => println!("cancelled; the routers drop {title}, those offline when they connect"),
     }
@@ -126,12 +128,12 @@ async fn follow(config: &Config, name: &str) -> anyhow::Result<()> {
 fn line(title: &Title) -> String {
     let reason = title.reason.as_ref().map(|reason| format!(" ({reason})")).unwrap_or_default();
     format!(
-        "{}: {}{reason}, {} in all, {} filled on {} routers, {} covered",
+        "{}: {}{reason}, {} in all, {} filled on {}, {} covered",
         title.title,
         title.state_name(),
         Size(title.bytes),
         title.progress(),
-        title.routers,
+        counted(title.routers, "router"),
         title.coverage_text()
     )
 }

@@ -14,6 +14,7 @@ const LEAST_RATE: Rate = Rate::from_bits_per_second(64_000);
 
 #[derive(Debug, Clone, Copy, Deserialize)]
 #[serde(default, deny_unknown_fields)]
+#[serde(expecting = "a section; `preload = true` belongs under [origins.NAME]")]
 pub(crate) struct Keys {
     pub rate: Rate,
     pub hours: Hours,

@@ -1,7 +1,7 @@
 //! What the operator sees of preloading.
 
 use foldhash::{HashMap, HashSet};
-use hearth_daemon::page::{Html, Tone};
+use hearth_daemon::page::{Html, Tone, counted};
 use hearth_daemon::{html, page};
 use hearth_http::metrics::Metrics;
 use hearth_policy::units::Size;
@@ -38,7 +38,7 @@ pub(crate) struct Title {
     /// The share of `bytes` that routers in session hold.
     pub coverage: f64,
     pub copies: f64,
-    pub routers: usize,
+    pub routers: u64,
 }
 
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
@@ -137,7 +137,7 @@ impl Progress {
             Fetching { problem: Some(problem), .. } => (State::Failed, Some(problem)),
             _ if open > 0 => (State::Placing, None),
             _ if closed > 0 => waiting(format!(
-                "{closed} of its routers are outside their hours, or their households are downloading"
+                "for routers outside their hours, or whose households are downloading: {closed}"
             )),
             _ if offering == 0 => {
                 waiting("no router that has `preload` on and room to spare is in session".into())
@@ -160,7 +160,7 @@ impl Progress {
             held_bytes: self.held,
             coverage: against_one(self.covered),
             copies: against_one(self.held),
-            routers: self.routers.len(),
+            routers: self.routers.len() as u64,
         }
     }
 }
@@ -198,7 +198,7 @@ impl Title {
             html!("{}", Size(self.bytes)),
             html!("{}", self.progress()),
             html!("{}", self.coverage_text()),
-            html!("{}", format!("{:.1} on {} routers", self.copies, self.routers)),
+            html!("{}", format!("{:.1} on {}", self.copies, counted(self.routers, "router"))),
         ]
     }
 }
@@ -213,7 +213,7 @@ impl Status {
             (
                 "Held for others",
                 size(self.held_bytes),
-                format!("of {} on {} routers", size(self.room_bytes), self.routers),
+                format!("of {} on {}", size(self.room_bytes), counted(self.routers, "router")),
             ),
             (
                 "Sent to fill",

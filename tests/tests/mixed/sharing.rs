@@ -138,3 +138,30 @@ async fn old_and_new_agents_are_one_swarm_on_real_lines() {
         }
     }
 }
+
+#[tokio::test]
+async fn an_old_viewer_gets_what_was_placed_on_a_new_router() {
+    let origin = ScriptedOrigin::start(open_origin);
+    let mut site = start(&origin, "origins.demo.preload = true", New, [New, Old]).await;
+    site.agents[HOLDER].set("preload", "always").restart().await.unwrap();
+    for title in ["demo/show/index.m3u8", "demo/film.mp4"] {
+        let body = format!(r#"{{"title": "{title}"}}"#);
+        let order = http::Request::post(site.isp.admin_url("/preload")).body(body.into()).unwrap();
+        assert_eq!(site.isp.client().send(order).await.unwrap().status, 202);
+    }
+    wait_tracked(&site, SEGMENTS.len() + 3).await;
+    play(&site, VIEWER).await;
+    assert_shared(&site, SEGMENTS.len() * SEGMENT + FILM_LENGTH).await;
+}
+
+#[tokio::test]
+async fn an_old_node_keeps_a_router_that_offers_it_room() {
+    let origin = ScriptedOrigin::start(open_origin);
+    let mut site = start(&origin, "", Old, [New, New]).await;
+    site.agents[HOLDER].set("preload", "always").restart().await.unwrap();
+    site.agents[HOLDER].wait_for("offer room", |it| it["preload"]["state"] == "on").await.unwrap();
+    play(&site, HOLDER).await;
+    wait_tracked(&site, SEGMENTS.len() + 3).await;
+    play(&site, VIEWER).await;
+    assert_shared(&site, SEGMENTS.len() * SEGMENT + FILM_LENGTH).await;
+}

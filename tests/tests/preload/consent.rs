@@ -138,10 +138,16 @@ async fn an_origin_that_withdraws_its_consent_is_taken_off_the_routers() {
 #[tokio::test]
 async fn settings_that_cannot_be_meant_are_refused() {
     let mut site = Site::start("http://127.0.0.1:9/", "").await;
-    for (line, mend) in [("preload = '1-6'", "01:00-06:00"), ("preload_share = 120", "1 to 100")] {
+    for (line, mend) in [
+        ("preload = '1-6'", "01:00-06:00"),
+        ("preload = true", "\"always\""),
+        ("preload_share = 120", "1 to 100"),
+    ] {
         let complaint = site.unstarted_agent(line).run("check").unwrap_err().to_string();
         assert!(complaint.contains(mend), "{complaint}");
     }
     let complaint = site.isp.set("preload.rate", "0").run("check").unwrap_err().to_string();
     assert!(complaint.contains("would fill nothing"), "{complaint}");
+    let complaint = site.isp.set("preload", true).run("check").unwrap_err().to_string();
+    assert!(complaint.contains("under [origins.NAME]"), "{complaint}");
 }

@@ -122,6 +122,11 @@ pub fn table<const N: usize>(
     )
 }
 
+/// `count` with its noun, which gets an s unless there is one.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// A title's key as people read it: percent escapes decoded, and cut in the middle if it is long.
 pub fn title(key: &str) -> Html {
     const KEPT_AT_EACH_END: usize = 70;

@@ -3,6 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
+use serde::de::{Error, Visitor};
+use serde::{Deserialize, Deserializer};
+
 use crate::units::BadValue;
 
 const DAY: u16 = 24 * 60;
@@ -75,7 +78,28 @@ impl fmt::Display for Hours {
     }
 }
 
-crate::deserialize_from_text!(Hours);
+/// As text. A switch is read as text too, since `preload = true` deserves to be told what to write.
+impl<'de> Deserialize<'de> for Hours {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        struct AsText;
+
+        impl Visitor<'_> for AsText {
+            type Value = Hours;
+
+            fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                f.write_str("hours like \"01:00-06:00\", or \"always\" or \"off\"")
+            }
+            fn visit_str<E: Error>(self, text: &str) -> Result<Hours, E> {
+                text.parse().map_err(E::custom)
+            }
+            fn visit_bool<E: Error>(self, is_on: bool) -> Result<Hours, E> {
+                self.visit_str(if is_on { "true" } else { "off" })
+            }
+        }
+
+        input.deserialize_any(AsText)
+    }
+}
 
 #[cfg(test)]
 mod tests {
