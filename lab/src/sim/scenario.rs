@@ -155,6 +155,10 @@ fn simulate(Run { scenario, script, .. }: &Run) -> Result<Outcome> {
         !scenario.player.direct && scenario.homes.values().all(|group| group.warm_rung.is_none()),
         "simulated viewers watch the top rung through their routers; leave out `warm_rung` and `player.direct`"
     );
+    ensure!(
+        scenario.preload.is_none(),
+        "`preload` in a scenario needs real daemons; run it with `hearth testbed`, or choose a --variant without it"
+    );
     let (bitrate, segments, segment) =
         (catalogue.top_rung(), catalogue.segments(), catalogue.segment.0);
     let bytes = catalogue.segment_bytes(bitrate);

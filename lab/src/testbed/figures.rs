@@ -5,10 +5,14 @@ use hearth_policy::units::Rate;
 use serde::Serialize;
 
 use super::household::{HouseholdFigures, Trace};
+use super::preload::PreloadFigures;
 use super::site::Counters;
 use super::stats::Spread;
 use super::viewer::Viewed;
 use crate::tiers::Tiers;
+
+/// Segments arrive in bursts, so a rate is the mean over this many readings, a second apart.
+pub const WINDOW: usize = 4;
 
 /// All that was measured in one run.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -22,11 +26,12 @@ pub struct Outcome {
     pub household: Option<Trace>,
 }
 
-/// The bytes delivered to players up to some time.
+/// The bytes delivered to players up to some time, and those that the ISP node sent to homes.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub struct Moment {
     pub seconds: f64,
     pub bytes: Tiers<u64>,
+    pub isp_to_homes: u64,
 }
 
 /// The figures that targets can name. They leave out the warm-up; docs/testbed.md defines each.
@@ -35,6 +40,7 @@ pub struct Figures {
     pub share: Tiers<f64>,
     pub bytes: Tiers<u64>,
     pub isp_sent: u64,
+    pub isp_peak_bps: f64,
     pub peers_sent: u64,
     pub origin_sent: u64,
     pub unplayed_read_ahead: f64,
@@ -58,6 +64,7 @@ pub struct Figures {
     pub warm_bytes: u64,
     pub cpu: Option<f64>,
     pub household: Option<HouseholdFigures>,
+    pub preload: Option<PreloadFigures>,
 }
 
 impl Figures {
@@ -98,10 +105,38 @@ impl Figures {
     }
 }
 
+/// The time of each reading, and the ISP node's bit/s to homes over the window that it ends.
+pub fn isp_rates(timeline: &[Moment]) -> impl Iterator<Item = (f64, f64)> {
+    timeline.iter().enumerate().skip(1).map(|(index, now)| {
+        let then = timeline[index.saturating_sub(WINDOW)];
+        // Nothing is sent before the run or after it, so a window cut short there counts in full.
+        let seconds = (now.seconds - then.seconds).max(WINDOW as f64);
+        (now.seconds, (now.isp_to_homes - then.isp_to_homes) as f64 * 8.0 / seconds)
+    })
+}
+
 /// The most segments that any viewer fetched before its first of `rung`.
 pub fn segments_until(viewers: &[Viewed], rung: Rate) -> usize {
     let before = |viewer: &Viewed| {
         viewer.segments.iter().take_while(|it| it.bitrate != rung.bits_per_second()).count()
     };
     viewers.iter().map(before).max().unwrap_or(0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_rate_is_over_a_whole_window_or_the_longer_time_that_late_readings_took() {
+        let timeline = [(0, 0), (1, 400), (2, 400), (3, 800), (4, 800), (9, 1600)].map(
+            |(seconds, isp_to_homes)| Moment {
+                seconds: f64::from(seconds),
+                isp_to_homes,
+                ..Moment::default()
+            },
+        );
+        let rates: Vec<f64> = isp_rates(&timeline).map(|(_, rate)| rate).collect();
+        assert_eq!(rates, [800.0, 800.0, 1600.0, 1600.0, 1200.0]);
+    }
 }

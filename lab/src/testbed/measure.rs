@@ -7,7 +7,7 @@ use anyhow::Result;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep_until};
 
-use super::figures::{Figures, Moment, Outcome, segments_until};
+use super::figures::{Figures, Moment, Outcome, isp_rates, segments_until};
 use super::household::{self, Series, Trace};
 use super::scenario::Action;
 use super::script::Script;
@@ -21,6 +21,8 @@ const READ_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Plays the script on a started site.
 pub async fn measure(site: &mut Site, run: &Run) -> Result<Outcome> {
+    // The tallies count from here.
+    site.read().await?;
     let (origin_before, cpu_before) = (site.origin.total().bytes, cpu_ticks());
     let began = Instant::now() + household::LEAD_IN;
     let mut viewers = send_viewers(site, run, began);
@@ -53,13 +55,16 @@ pub async fn measure(site: &mut Site, run: &Run) -> Result<Outcome> {
                     sharing.push((seconds, household::share_of_line(shared - shared_before, seconds - last.seconds, uplink)));
                     shared_before = shared;
                 }
-                timeline.push(Moment { seconds, bytes });
+                timeline.push(Moment { seconds, bytes, isp_to_homes: site.isp.tally.sent_to_homes() });
                 progress.remark(format!("({} from neighbours)", percent(bytes.shares().peer)));
                 progress.set(seconds as u64);
             }
         }
     }
     site.read().await?;
+    let seconds = began.elapsed().as_secs_f64();
+    let (bytes, isp_to_homes) = (site.tally().delivered, site.isp.tally.sent_to_homes());
+    timeline.push(Moment { seconds, bytes, isp_to_homes });
 
     viewed.sort_by(|a, b| a.start_seconds.total_cmp(&b.start_seconds));
     let trace = trace.map(|trace| Trace { sharing_share: sharing, ..trace });
@@ -69,13 +74,14 @@ pub async fn measure(site: &mut Site, run: &Run) -> Result<Outcome> {
     let figures = Figures {
         segments_to_top: segments_until(&viewed, run.scenario.catalogue.top_rung()),
         isp_sent: site.isp.tally.uploaded,
+        isp_peak_bps: isp_rates(&timeline).map(|(_, rate)| rate).fold(0.0, f64::max),
         origin_sent: site.origin.total().bytes - origin_before,
         cpu: cpu_ticks().zip(cpu_before).map(busy),
         household: trace
             .as_ref()
             .zip(run.scenario.household.as_ref())
             .map(|(trace, household)| trace.figures(household)),
-        ..Figures::new(&viewed, site.tally(), began.elapsed().as_secs_f64())
+        ..Figures::new(&viewed, site.tally(), seconds)
     };
     let (name, variant) = (run.name(), run.variant.clone());
     Ok(Outcome {

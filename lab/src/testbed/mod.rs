@@ -5,6 +5,7 @@ mod figures;
 mod household;
 mod measure;
 mod player;
+mod preload;
 mod results;
 mod scenario;
 mod script;
@@ -158,8 +159,12 @@ async fn make_runs(
         let mut site = Site::new(run, mode)?;
         let made = async {
             let warm_bytes = site.start(run).await?;
+            let placed = preload::place(&mut site, run).await?;
             let mut outcome = measure::measure(&mut site, run).await?;
             outcome.figures.warm_bytes = warm_bytes;
+            if let Some(placed) = placed {
+                outcome.figures.preload = Some(placed.after_viewing(&site, run).await?);
+            }
             outcomes.push(outcome);
             anyhow::Ok(())
         };

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::figures::{Figures, Outcome};
+use super::figures::{Figures, Outcome, WINDOW, isp_rates};
 use super::scenario::Mode;
 use super::study::Study;
 use super::targets::Verdict;
@@ -15,8 +15,6 @@ use crate::tiers::TIER_NAMES;
 
 /// With more runs than this, a plot over time for each would bury the comparison.
 const MOST_TIMELINES: usize = 4;
-/// Segments arrive in bursts, so rates are averaged over this many readings.
-const SMOOTHING: usize = 4;
 
 /// The runs that were completed, and how they fared against the targets.
 #[derive(Serialize)]
@@ -106,7 +104,9 @@ impl<'a> Results<'a> {
 
     fn tables(&self) -> Vec<(&'static str, Table)> {
         let [local, peer, isp, origin] = TIER_NAMES;
-        let traffic = self.table([local, peer, isp, origin, "ISP sent", "Unplayed"], |figures| {
+        let peak = format!("ISP peak ({WINDOW} s)");
+        let header = [local, peer, isp, origin, "ISP sent", &peak, "Unplayed"];
+        let traffic = self.table(header, |figures| {
             let [local, peer, isp, origin] = figures.share.all().map(percent);
             Some([
                 local,
@@ -114,7 +114,21 @@ impl<'a> Results<'a> {
                 isp,
                 origin,
                 megabytes(figures.isp_sent),
+                format!("{:.1} Mbit/s", figures.isp_peak_bps / 1e6),
                 percent(figures.unplayed_read_ahead),
+            ])
+        });
+        let header =
+            ["Preloaded in", "From the ISP", "From routers", "Held", "Played", "Never played"];
+        let preload = self.table(header, |figures| {
+            let preload = figures.preload?;
+            Some([
+                format!("{:.0} s", preload.seconds),
+                megabytes(preload.isp_sent),
+                megabytes(preload.peers_sent),
+                megabytes(preload.held),
+                shown(preload.played, megabytes),
+                shown(preload.never_played, megabytes),
             ])
         });
         let header =
@@ -155,6 +169,7 @@ impl<'a> Results<'a> {
         }
         let all = [
             ("Traffic", traffic),
+            ("Preload, off the peak", preload),
             ("Viewing", viewing),
             ("Household", household),
             ("Targets", targets),
@@ -172,8 +187,11 @@ impl<'a> Results<'a> {
             self.plot_sweep(report.heading("The threshold θ"))?;
         }
         self.plot_comparison(report.heading("The runs side by side"))?;
-        for run in self.runs.iter().filter(|_| self.runs.len() <= MOST_TIMELINES) {
-            plot_timeline(report.heading(&format!("Over time: {}", run.name)), run)?;
+        if self.runs.len() <= MOST_TIMELINES {
+            self.plot_isp_rates(&mut report)?;
+            for run in self.runs {
+                plot_timeline(report.heading(&format!("Over time: {}", run.name)), run)?;
+            }
         }
         report.heading("Scenario").code(&self.study.text);
         if !self.set.is_empty() {
@@ -205,6 +223,16 @@ impl<'a> Results<'a> {
         report.lines(&plot).map(drop)
     }
 
+    fn plot_isp_rates(&self, report: &mut Report) -> Result<()> {
+        let title = format!("The ISP node's rate to homes, over {WINDOW} s");
+        let mut plot = LinePlot::new(&title, "seconds", "Mbit/s");
+        for run in self.runs {
+            let rates = isp_rates(&run.timeline).map(|(seconds, rate)| (seconds, rate / 1e6));
+            plot = plot.line(&run.name, rates);
+        }
+        report.lines(&plot).map(drop)
+    }
+
     fn plot_comparison(&self, report: &mut Report) -> Result<()> {
         let mut bars = |title, unit, parts: &[&str], values: fn(&Figures) -> Vec<f64>| {
             let add = |plot: BarPlot, run: &Outcome| plot.bar(&run.name, values(&run.figures));
@@ -227,7 +255,7 @@ fn plot_timeline(report: &mut Report, run: &Outcome) -> Result<()> {
     let mut plot = LinePlot::new("Delivery by tier", "seconds", "Mbit/s");
     for (tier, name) in TIER_NAMES.into_iter().enumerate() {
         let points = run.timeline.iter().enumerate().skip(1).map(|(index, now)| {
-            let then = run.timeline[index.saturating_sub(SMOOTHING)];
+            let then = run.timeline[index.saturating_sub(WINDOW)];
             (
                 now.seconds,
                 (now.bytes - then.bytes).all()[tier] as f64 * 8e-6 / (now.seconds - then.seconds),
@@ -247,6 +275,6 @@ fn plot_timeline(report: &mut Report, run: &Outcome) -> Result<()> {
     Ok(())
 }
 
-fn shown(value: Option<f64>, format: impl Fn(f64) -> String) -> String {
+fn shown<T>(value: Option<T>, format: impl Fn(T) -> String) -> String {
     value.map_or_else(|| "-".to_owned(), format)
 }

@@ -36,6 +36,7 @@ pub struct Scenario {
     pub catalogue: Catalogue,
     /// Groups of like homes, by name.
     pub homes: BTreeMap<String, Group>,
+    pub preload: Option<Preload>,
     pub demand: Demand,
     pub player: Player,
     /// Goes into the ISP node's config as it is.
@@ -112,6 +113,11 @@ impl Catalogue {
     /// The size of one segment at `bitrate`.
     pub fn segment_bytes(&self, bitrate: Rate) -> u64 {
         (bitrate.bytes_per_second() * self.segment.0.as_secs_f64()) as u64
+    }
+
+    /// The size of one title in all its rungs.
+    pub fn title_bytes(&self) -> u64 {
+        self.ladder.iter().map(|&rung| self.segment_bytes(rung) * self.segments()).sum()
     }
 
     /// The cache of a home in `group`: its warm titles and one more.
@@ -201,6 +207,17 @@ impl FromStr for Loss {
 
 hearth_policy::deserialize_from_text!(Loss);
 
+/// What the ISP node is told to place on the routers before the first viewer.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Preload {
+    /// How many titles, the most popular first.
+    #[serde(default = "one")]
+    pub titles: usize,
+    /// Expected for each. The node's default if left out.
+    pub viewers: Option<u32>,
+}
+
 /// Who watches when.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -208,6 +225,7 @@ pub struct Demand {
     pub at_once: usize,
     /// The first viewers join at random within this time.
     pub ramp: Span,
+    pub arrivals: Arrivals,
     /// Until this time, another viewer replaces each one who leaves.
     pub replace_until: Span,
     /// The fraction of viewers who stop at a random point.
@@ -216,8 +234,23 @@ pub struct Demand {
 
 impl Default for Demand {
     fn default() -> Self {
-        Self { at_once: 1, ramp: seconds(0), replace_until: seconds(0), leave_early: 0.0 }
+        Self {
+            at_once: 1,
+            ramp: seconds(0),
+            arrivals: Arrivals::Even,
+            replace_until: seconds(0),
+            leave_early: 0.0,
+        }
     }
+}
+
+/// How the first viewers spread over the ramp.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Arrivals {
+    Even,
+    /// As at a release: the rate is highest at once, and falls in a straight line to nothing.
+    Rush,
 }
 
 /// The viewers' player.
@@ -301,7 +334,8 @@ impl Scenario {
         self.check_catalogue()?;
         self.check_homes()?;
         self.check_events()?;
-        let Demand { at_once, ramp, replace_until, leave_early } = self.demand;
+        self.check_preload()?;
+        let Demand { at_once, ramp, replace_until, leave_early, .. } = self.demand;
         let watching: usize =
             self.homes.values().filter(|group| group.watch).map(|group| group.count).sum();
         ensure!(
@@ -385,6 +419,18 @@ impl Scenario {
                 group.warm
             );
         }
+        Ok(())
+    }
+
+    fn check_preload(&self) -> Result<()> {
+        let Some(Preload { titles, viewers }) = self.preload else { return Ok(()) };
+        ensure!(!self.catalogue.live, "live titles cannot be preloaded; leave out `preload`");
+        ensure!(
+            (1..=self.catalogue.titles).contains(&titles),
+            "`preload.titles` is {titles}, but must be from 1 to the {} of the catalogue",
+            self.catalogue.titles
+        );
+        ensure!(viewers != Some(0), "`preload.viewers` must be 1 or more");
         Ok(())
     }
 

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use fastrand::Rng;
 use hearth_policy::units::Rate;
 
-use super::scenario::{Action, Scenario};
+use super::scenario::{Action, Arrivals, Scenario};
 
 /// Between one viewer's leaving and the next one's arrival.
 const GAP: Duration = Duration::from_millis(500);
@@ -181,8 +181,12 @@ fn draw_viewings(
 ) -> Vec<Viewing> {
     let (demand, catalogue) = (&scenario.demand, &scenario.catalogue);
     let whole = catalogue.segment.0 * catalogue.segments() as u32;
+    let spread = |draw: f64| match demand.arrivals {
+        Arrivals::Even => draw,
+        Arrivals::Rush => 1.0 - (1.0 - draw).sqrt(),
+    };
     let mut arrivals: Vec<Duration> =
-        (0..demand.at_once).map(|_| demand.ramp.0.mul_f64(rng.f64())).collect();
+        (0..demand.at_once).map(|_| demand.ramp.0.mul_f64(spread(rng.f64()))).collect();
     let mut busy_until = vec![Duration::ZERO; homes.len()];
     let mut viewings = Vec::new();
     while let Some(next) = (0..arrivals.len()).min_by_key(|&index| arrivals[index]) {
@@ -258,6 +262,17 @@ mod tests {
                 viewings.iter().filter(|v| (v.start..v.end() + GAP).contains(&moment)).collect();
             assert_eq!(watching.len(), 10);
             assert_eq!(BTreeSet::from_iter(watching.iter().map(|viewing| viewing.home)).len(), 10);
+        }
+    }
+
+    #[test]
+    fn a_rush_brings_three_quarters_in_the_first_half_of_the_ramp() {
+        for (arrivals, expected) in [("demand.arrivals=rush", 750), ("demand.arrivals=even", 500)] {
+            let sets =
+                ["homes.street.count=1000", "demand.at_once=1000", "demand.ramp=2s", arrivals];
+            let viewings = script("premiere", &sets).viewings;
+            let early = viewings.iter().filter(|viewing| viewing.start.as_secs() < 1).count();
+            assert!(early.abs_diff(expected) < 50, "{arrivals}: {early}");
         }
     }
 

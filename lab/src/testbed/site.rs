@@ -21,11 +21,11 @@ use crate::rig::{Client, Daemon, Launcher, Network, Origin, Signal, Status};
 use crate::tiers::Tiers;
 
 /// Where the agents serve the origin.
-const MOUNT: &str = "/v/testbed";
+pub const MOUNT: &str = "/v/testbed";
 /// Enough homes warming at once to keep the cores busy.
 const WARMING_AT_ONCE: usize = 6;
 /// For the last announcements to reach the tracker, and the agents to see their idle lines.
-const SETTLE: Duration = Duration::from_secs(2);
+pub const SETTLE: Duration = Duration::from_secs(2);
 
 /// What a daemon has done, in bytes.
 #[derive(Clone, Copy, Debug, Default)]
@@ -34,9 +34,17 @@ pub struct Counters {
     pub uploaded: u64,
     pub read_ahead: u64,
     pub read_ahead_played: u64,
+    /// By the ISP node, to fill routers.
+    pub preloaded: u64,
 }
 
 impl Counters {
+    /// All the video that an ISP node has sent to homes: to routers, to their players and as preload.
+    pub fn sent_to_homes(&self) -> u64 {
+        // Its other two tiers are what the routers report.
+        self.delivered.isp + self.delivered.origin + self.preloaded
+    }
+
     fn of(status: &Status) -> Result<Self> {
         let is_agent = status.get("sharing").is_some();
         let of_agent = |key| if is_agent { status.count(key) } else { Ok(0) };
@@ -45,6 +53,7 @@ impl Counters {
             uploaded: status.count("uploaded")?,
             read_ahead: of_agent("read_ahead.fetched")?,
             read_ahead_played: of_agent("read_ahead.played")?,
+            preloaded: if is_agent { 0 } else { status.count("preload.sent_bytes")? },
         })
     }
 }
@@ -58,6 +67,7 @@ impl Add for Counters {
             uploaded: self.uploaded + other.uploaded,
             read_ahead: self.read_ahead + other.read_ahead,
             read_ahead_played: self.read_ahead_played + other.read_ahead_played,
+            preloaded: self.preloaded + other.preloaded,
         }
     }
 }
@@ -71,11 +81,12 @@ impl Sub for Counters {
             uploaded: self.uploaded.saturating_sub(other.uploaded),
             read_ahead: self.read_ahead.saturating_sub(other.read_ahead),
             read_ahead_played: self.read_ahead_played.saturating_sub(other.read_ahead_played),
+            preloaded: self.preloaded.saturating_sub(other.preloaded),
         }
     }
 }
 
-/// A daemon, and what it has done since the warm-up over all its lives.
+/// A daemon, and what it has done since its first reading, over all its lives.
 pub struct Node {
     pub daemon: Daemon,
     pub tally: Counters,
@@ -156,17 +167,14 @@ impl Site {
         let origin = Origin::on(listener, move |request| served.resource(request.uri.path()))?;
 
         let catalogue = &scenario.catalogue;
-        let title_bytes = |rung: Rate| catalogue.segment_bytes(rung) * catalogue.segments();
-        let everything = catalogue.ladder.iter().copied().map(title_bytes).sum::<u64>();
+        let titles = |count: usize| catalogue.title_bytes().saturating_mul(count as u64);
 
         let launcher = Launcher::subcommand("isp")?.inside(&core.namespace);
         let mut isp = Daemon::isp(launcher, folder.path().join("isp"), core.ip)?;
         isp.set("networks", vec![network.prefix()])
-            .set(
-                "cache_size",
-                room(everything.saturating_mul(2 * catalogue.titles as u64)).to_string(),
-            )
+            .set("cache_size", room(titles(2 * catalogue.titles)).to_string())
             .set("origins.testbed.url", origin.url("/"))
+            .set("origins.testbed.preload", scenario.preload.is_some())
             .merge(&scenario.isp);
         isp.overlay_address().context("the ISP node refuses the settings under `isp`")?;
         let mut agents = Vec::new();
@@ -174,9 +182,15 @@ impl Site {
             let group = &scenario.homes[&home.group];
             let launcher = Launcher::subcommand("agent")?.inside(&host.namespace);
             let mut agent = Daemon::agent(launcher, folder.path().join(&home.name), host.ip, &isp)?;
+            let mut cache = catalogue.home_cache(group);
+            if let Some(preload) = &scenario.preload {
+                agent.set("preload", "always");
+                // Half of a cache may be preloaded.
+                cache = 2 * cache.max(room(titles(preload.titles)));
+            }
             agent
                 .set("upload", spelled(home.uplink))
-                .set("cache_size", catalogue.home_cache(group).to_string())
+                .set("cache_size", cache.to_string())
                 .merge(&scenario.agent)
                 .merge(&group.agent);
             agents.push(Node::new(agent));
@@ -234,7 +248,6 @@ impl Site {
             held += daemon.wait_ready().await?.count("cache.bytes")?;
         }
         tokio::time::sleep(SETTLE).await;
-        self.read().await?;
         Ok(held)
     }
 

@@ -17,7 +17,7 @@ macro_rules! shipped {
 }
 
 /// The scenarios that come with the program, as name and text.
-pub const SHIPPED: [(&str, &str); 14] = shipped!(
+pub const SHIPPED: [(&str, &str); 15] = shipped!(
     "weak-holders",
     "long-title",
     "far",
@@ -26,6 +26,7 @@ pub const SHIPPED: [(&str, &str); 14] = shipped!(
     "ladder",
     "mixed",
     "street",
+    "premiere",
     "faults",
     "household",
     "live",
@@ -236,6 +237,9 @@ mod tests {
             ("", &["catalogue.ladder=2mbit,1mbit"], "lowest first"),
             ("", &["catalogue.segment=0"], "100ms or more"),
             ("", &["catalogue.zipf=nan"], "from 0 to 10"),
+            ("", &["preload.titles=2"], "`preload.titles` is 2, but must be from 1 to the 1"),
+            ("", &["preload.viewers=0"], "`preload.viewers` must be 1 or more"),
+            ("", &["preload.viewers=2", "catalogue.live=true"], "live titles cannot be preloaded"),
             ("", &["network=loopbak"], "did you mean `loopback`?"),
             ("", &["agent.http=127.0.0.1:1"], "sets the daemons' `http` itself"),
             (

@@ -21,7 +21,8 @@ pub struct Verdict {
 impl Target {
     /// Refuses a target that names an unknown figure or variant, or sets no bound.
     pub fn check(&self, variants: &[&str]) -> Result<()> {
-        let all = Figures { household: Some(Default::default()), ..Figures::default() };
+        let (household, preload) = (Some(Default::default()), Some(Default::default()));
+        let all = Figures { household, preload, ..Figures::default() };
         let figures = flatten(&all);
         if !figures.iter().any(|(name, _)| *name == self.figure) {
             return Err(not_among(

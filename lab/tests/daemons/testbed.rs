@@ -15,6 +15,16 @@ homes.viewer = {}
 variants = [{ name = "sharing" }, { name = "isp-only", agent.upload = "0" }]
 targets = [{ figure = "share.peer", at_least = 0.3 }]
 "#;
+/// The holders are so fast, and so long waited for, that a busy machine does not move the figures.
+const NIGHT: &str = r#"
+network = "loopback"
+catalogue = { titles = 2, length = "5s", segment = "1s", ladder = ["1mbit"] }
+homes.holders = { count = 2, uplink = "40x", watch = false }
+homes.viewer = { agent.preload = "off" }
+isp = { theta = "0", startup = "5s" }
+variants = [{ name = "with", preload = { titles = 2, viewers = 1 } }, { name = "without" }]
+targets = [{ figure = "isp_peak_bps", over = "without", at_most = 0.5 }]
+"#;
 const TITLE_BYTES: f64 = 5.0 * 125_000.0;
 
 fn scratch_with(extra: &str) -> Scratch {
@@ -43,6 +53,9 @@ fn compares_variants(network: &str) {
         number(&alone["isp_sent"]) >= TITLE_BYTES && alone["share"]["peer"] == 0.0,
         "{alone:#}"
     );
+    // The player's buffer holds the whole title, so all of it falls into one window of 4 s.
+    let peak = number(&alone["isp_peak_bps"]) / (TITLE_BYTES * 8.0 / 4.0);
+    assert!((0.5..1.05).contains(&peak) && alone["preload"].is_null(), "{alone:#}");
     assert_eq!([0, 1].map(|run| &results["targets"][run]["met"]), [true, false], "{sharing:#}");
 
     let read =
@@ -50,7 +63,7 @@ fn compares_variants(network: &str) {
     assert_eq!(serde_json::from_str::<Value>(&read("results.json")).unwrap(), results);
     let page = read("report.html");
     assert!(page.contains("&lt;b&gt;Tiny") && page.contains("MISSED"));
-    assert_eq!(page.matches("<svg").count(), 6);
+    assert_eq!(page.matches("<svg").count(), 7);
 }
 
 #[test]
@@ -61,6 +74,33 @@ fn compares_variants_on_loopback() {
 #[test]
 fn compares_variants_on_shaped_links() {
     compares_variants("namespaces");
+}
+
+#[test]
+fn a_preload_lowers_the_peak_and_its_cost_is_counted_apart() {
+    let scratch = Scratch::new();
+    std::fs::write(scratch.path("night.toml"), NIGHT).unwrap();
+    let results = scratch.json("testbed night.toml");
+    let [with, without] = [0, 1].map(|run| &results["runs"][run]["figures"]);
+    assert_eq!(results["targets"][0]["met"], true, "{with:#} {without:#}");
+    assert!(without["preload"].is_null() && without["share"]["peer"] == 0.0, "{without:#}");
+
+    let cost = |figure: &str| number(&with["preload"][figure]);
+    // One viewer plays one of the two titles.
+    assert!(cost("isp_sent") >= 2.0 * TITLE_BYTES, "{with:#}");
+    assert!(cost("isp_sent") + cost("peers_sent") >= cost("held"), "{with:#}");
+    assert!((TITLE_BYTES / 2.0..=TITLE_BYTES).contains(&cost("played")), "{with:#}");
+    assert!((TITLE_BYTES..cost("held")).contains(&cost("never_played")), "{with:#}");
+    assert!(
+        number(&with["isp_sent"]) + number(&with["peers_sent"]) < 1.5 * TITLE_BYTES,
+        "{with:#}"
+    );
+    let page = std::fs::read_to_string(scratch.path("reports/night-1/report.html")).unwrap();
+    assert!(page.contains("Never played"));
+
+    let nobody = scratch.complaint("testbed night.toml --set homes.holders.agent.upload=0");
+    assert!(nobody.contains("no router can be preloaded"), "{nobody}");
+    assert!(scratch.complaint("sim scenario night.toml").contains("`preload` in a scenario"));
 }
 
 #[test]
