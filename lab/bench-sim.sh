@@ -32,6 +32,7 @@ make_log() {
 measure "tiers, defaults" sim tiers
 measure "tiers, 1e6 homes, 1e7 requests" sim tiers --set users=1000000 --set rate=100 \
     --set warmup=6000000 --set requests=4000000
+measure "tiers, preload" sim tiers --set uplink_mean=200kbit --set preload=true
 measure "dascache, the thesis's size" sim dascache
 grep bound "$scratch/out"
 for lines in 500000 5000000; do

@@ -5,6 +5,7 @@ mod bare;
 mod content;
 mod fleet;
 mod hits;
+mod placement;
 mod report;
 mod rounds;
 mod servers;
@@ -78,6 +79,8 @@ enum Measure {
     Rounds,
     /// The cost of a hit with ten times the objects
     Scale,
+    /// Planning where 100,000 titles go on 10,000 routers
+    Placement,
 }
 
 impl Measure {
@@ -113,6 +116,7 @@ impl Measure {
             Self::Tracker => tracker::measure(stage).await,
             Self::Rounds => rounds::measure(stage).await,
             Self::Scale => hits::many_objects(stage).await,
+            Self::Placement => Ok(placement::measure(stage.rounds)),
         }
     }
 }

@@ -1,11 +1,13 @@
 //! `hearth sim`: the three tiers on made-up or logged demand, and the four optimisers beside their baselines.
 
 mod dascache;
+mod day;
 pub mod engine;
 pub mod findings;
 mod joint;
 mod lyapunov;
 mod paint;
+mod preload;
 pub mod replay;
 mod scenario;
 pub mod tiers;

@@ -5,14 +5,17 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use hearth_policy::preload::Hours;
 use hearth_policy::units::{Rate, Size, Span};
 use hearth_policy::{Eviction, Policy, Theta};
 use hearth_tracker::Rules;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::engine::{Engine, Network, Outcome, TIERS, Viewing};
+use super::day::TimeOfDay;
+use super::engine::{Accounts, Engine, Network, Outcome, Preload, TIERS, Viewing};
 use super::findings::Findings;
+use super::preload::{self, Comparison, compared};
 use super::tiers::{churn, draw_routers, kbit, labelled};
 use super::{in_parallel, within};
 use crate::input::log;
@@ -51,6 +54,12 @@ pub struct Homes {
     pub(crate) rate: f64,
     pub(crate) object_size: Size,
     pub(crate) line: Option<Profile>,
+    pub(crate) preload: bool,
+    pub(crate) preload_share: f64,
+    #[serde(serialize_with = "crate::sim::day::as_text")]
+    pub(crate) preload_hours: Hours,
+    pub(crate) preload_rate: Rate,
+    pub(crate) log_begins: TimeOfDay,
 }
 
 impl Default for Homes {
@@ -75,6 +84,11 @@ impl Default for Homes {
             rate: 10.0,
             object_size: Size(1_500_000),
             line: None,
+            preload: false,
+            preload_share: 0.5,
+            preload_hours: Hours::Always,
+            preload_rate: preload::RATE,
+            log_begins: TimeOfDay::default(),
         }
     }
 }
@@ -84,6 +98,8 @@ pub struct Sweep {
     routers: usize,
     without_routers: Outcome,
     runs: Vec<(Theta, Outcome)>,
+    /// With `preload`, the accounts at the best θ.
+    comparison: Option<Comparison>,
     /// The θ that leaves the ISP least to send among those that meet the target, or else the one with the best QoE.
     pub best: (Theta, Outcome),
     /// Whether that meets the target.
@@ -99,12 +115,19 @@ impl Homes {
         within("rate", self.rate, 1e-4, 1e9)?;
         within("object_size", self.object_size.0 as f64, 1.0, 1e13)?;
         churn(self.offline, self.uptime)?;
+        self.preloading()?;
         ensure!(!self.theta.is_empty(), "`theta` needs at least one value");
         ensure!(
             self.bitrate > Rate::ZERO && self.isp_rate > Rate::ZERO,
             "`bitrate` and `isp_rate` must be above zero"
         );
         Ok(Assumed { rate: self.rate, users: self.users.into(), size: self.object_size.0 })
+    }
+
+    fn preloading(&self) -> Result<Option<Preload>> {
+        let Self { preload_share, preload_hours, preload_rate, log_begins, .. } = *self;
+        let settings = preload::settings(preload_share, preload_hours, preload_rate, log_begins)?;
+        Ok(self.preload.then_some(settings))
     }
 
     /// Plays `trace` without routers, and with them at each θ.
@@ -114,18 +137,25 @@ impl Homes {
         let routers = self.routers.map_or(homes.len(), |routers| homes.len().min(routers as usize));
         let with_routers = self.theta.iter().map(|&theta| (theta, routers));
         let jobs: Vec<(Theta, usize)> = with_routers.chain([(Theta::default(), 0)]).collect();
-        let progress = Progress::new("replaying", trace.requests * jobs.len() as u64);
-        let outcomes = in_parallel(&jobs, |&(theta, routers)| {
-            self.play(trace, &homes, theta, routers, &progress)
+        let passes = jobs.len() as u64 + u64::from(self.preload);
+        let progress = Progress::new("replaying", trace.requests * passes);
+        let preload = self.preloading()?;
+        let results = in_parallel(&jobs, |&(theta, routers)| {
+            self.play(trace, &homes, theta, routers, preload.filter(|_| routers > 0), &progress)
         })?;
+        let outcomes: Vec<Outcome> = results.iter().map(|(outcome, _)| *outcome).collect();
         let runs: Vec<(Theta, Outcome)> =
             self.theta.iter().copied().zip(outcomes.iter().copied()).collect();
         let rank =
             |(_, outcome): &(Theta, Outcome)| (outcome.good_qoe.min(self.qoe), saving(outcome));
-        let best = runs
-            .iter()
-            .fold(runs[0], |best, run| if rank(run) > rank(&best) { *run } else { best });
+        let better = |best, at| if rank(&runs[at]) > rank(&runs[best]) { at } else { best };
+        let at = (0..runs.len()).fold(0, better);
+        let best = runs[at];
+        let without = preload.map(|_| self.play(trace, &homes, best.0, routers, None, &progress));
         Ok(Sweep {
+            comparison: without
+                .transpose()?
+                .map(|without| Comparison { with: results[at], without }),
             routers,
             without_routers: outcomes[runs.len()],
             meets_target: best.1.good_qoe >= self.qoe,
@@ -140,11 +170,12 @@ impl Homes {
         homes: &HashMap<u64, u32>,
         theta: Theta,
         routers: usize,
+        preload: Option<Preload>,
         progress: &Progress,
-    ) -> Result<Outcome> {
+    ) -> Result<(Outcome, Accounts)> {
         let mut rng = fastrand::Rng::with_seed(self.seed);
         let deviation = self.uplink_sd.unwrap_or(self.uplink_mean.times(0.2));
-        let mut engine = Engine::new(Network {
+        let network = Network {
             rules: Rules { policy: self.policy, theta },
             eviction: self.eviction,
             routers: draw_routers(&mut rng, routers, self.disk.0, self.uplink_mean, deviation),
@@ -155,7 +186,8 @@ impl Homes {
             read_ahead: false,
             startup: None,
             seed: rng.u64(..),
-        });
+        };
+        let mut engine = Engine::overlapping(network, preload);
         engine.set_lines(self.line.map(Line::from));
         let warmup = (self.warmup * trace.requests as f64) as u64;
         let mut played = 0;
@@ -165,8 +197,9 @@ impl Homes {
                 progress.advance(BATCH);
             }
             let weight = |bytes: u64| if played > warmup { bytes as f64 } else { 0.0 };
+            let now = request.time as f64 / 1e6;
             let first = match extent {
-                Extent::Unshared => return engine.pass(weight(request.bytes)),
+                Extent::Unshared => return engine.pass(now, request.bytes, weight(request.bytes)),
                 Extent::Whole => 0,
                 Extent::From(first) => first,
             };
@@ -182,7 +215,7 @@ impl Homes {
                 bitrate: object.bitrate.unwrap_or(self.bitrate),
                 weight: weight(request.bytes),
             };
-            let (now, end) = (request.time as f64 / 1e6, first + request.bytes);
+            let end = first + request.bytes;
             let Some(pieces) = trace.pieces.get(&request.object) else {
                 return engine.watch(now, viewing);
             };
@@ -198,7 +231,7 @@ impl Homes {
             });
             engine.watch_parts(now, parts.collect());
         })?;
-        Ok(engine.finish())
+        Ok(engine.finish_with_accounts())
     }
 }
 
@@ -242,6 +275,9 @@ impl Sweep {
             percent(homes.qoe),
         ));
         findings.report.bars(&bars)?;
+        if let Some(comparison) = self.comparison {
+            preload::describe(findings, &[(format!("θ = {theta}"), comparison)]);
+        }
         Ok(())
     }
 }
@@ -261,6 +297,12 @@ pub fn describe_log(trace: &Trace, homes: &Homes) -> String {
     if trace.objects.values().any(|object| object.bitrate.is_none()) {
         lines
             .push(format!("Where the log gives no bitrate: assuming bitrate = {}.", homes.bitrate));
+    }
+    if homes.preload && homes.preload_hours != Hours::Always {
+        let begins = homes.log_begins;
+        lines.push(format!(
+            "For the routers' hours: assuming log_begins = {begins}, in their time."
+        ));
     }
     if trace.partial > 0 {
         lines.push(format!("{} replies were ranges. All ranges of a URL count as one object, which flatters the caches.", trace.partial));
@@ -298,7 +340,7 @@ pub fn study(logs: &[PathBuf], sets: &[String]) -> Result<Findings> {
     findings.say(describe_log(&trace, &homes));
     sweep.describe(&trace, &homes, &mut findings)?;
     let (theta, outcome) = sweep.best;
-    findings.json = json!({
+    let json = json!({
         "share": outcome.share,
         "good_qoe": outcome.good_qoe,
         "origin_fetched": outcome.origin_fetched,
@@ -318,6 +360,7 @@ pub fn study(logs: &[PathBuf], sets: &[String]) -> Result<Findings> {
         "without_routers": sweep.without_routers,
         "runs": sweep.runs.iter().map(|(theta, outcome)| labelled(outcome, json!({ "theta": theta }))).collect::<Vec<_>>(),
     });
+    findings.json = compared(json, sweep.comparison);
     if let Some(first) = &trace.first_unreadable {
         eprintln!("hearth: skipped {first}");
     }

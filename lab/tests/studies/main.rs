@@ -4,6 +4,7 @@ mod logs;
 mod node_log;
 mod optimisers;
 mod plan;
+mod preload;
 mod scenario;
 mod tiers;
 mod topologies;

@@ -10,8 +10,14 @@ pub(super) const MOST_MEASURED: f32 = 1e10;
 /// Viewers come in bunches, and holders serve other parts too.
 const HEADROOM: f32 = 1.5;
 
+/// Read-ahead begins a slice less than `width` slices' time before it is due, so keeping up takes this much of the bitrate.
+const KEEPS_UP: f32 = 1.2;
+
+/// A player fills its buffer at first, so its third slice has hardly more time than its second.
+const AT_ONCE_IN_OPENING: f32 = 2.3;
+
 /// Read-ahead gets most bytes from holders that only keep up with the bitrate. This is the rest, which takes θ.
-const NEEDS_THETA: f32 = 0.1;
+const NEEDS_THETA: f32 = 0.05;
 
 /// What a router can be counted on for.
 #[derive(Debug, Clone, Copy)]
@@ -29,10 +35,14 @@ pub(super) struct Model<'a> {
     /// The mean of the routers that take anything, and their number.
     pub typical: Source,
     usable: u32,
+    /// The median size of the stripes that may be wanted.
+    pub usual_stripe: u64,
+    /// Whether any part prefers an area.
+    pub has_areas: bool,
 }
 
 impl<'a> Model<'a> {
-    pub fn new(routers: &'a [Router], settings: &'a Settings) -> Self {
+    pub fn new(routers: &'a [Router], parts: &[Part], settings: &'a Settings) -> Self {
         let source = |router: &Router| {
             let online = if router.room > 0 { number(router.online).min(1.0) } else { 0.0 };
             Source { rate: router.uplink as f32 * online, online }
@@ -44,7 +54,17 @@ impl<'a> Model<'a> {
             (usable().map(|it| f64::from(of(it))).sum::<f64>() / count as f64) as f32
         };
         let typical = Source { rate: mean(|it| it.rate).max(1.0), online: mean(|it| it.online) };
-        Self { routers, settings, sources, typical, usable: count as u32 }
+        let has_areas = parts.iter().any(|part| part.area.is_some());
+        let usable = count as u32;
+        let mut model =
+            Self { routers, settings, sources, typical, usable, usual_stripe: 1, has_areas };
+        let stripe = |part: &Part| size(part, every(part.width.max(1)) & all_slices(part));
+        let mut sizes: Vec<u64> =
+            parts.iter().filter(|it| model.may_want(it)).map(stripe).collect();
+        if let Some(last) = sizes.len().checked_sub(1) {
+            model.usual_stripe = *sizes.select_nth_unstable(last / 2).1;
+        }
+        model
     }
 
     /// Whether a further stripe of `part` could be worth its fill.
@@ -106,7 +126,7 @@ impl Coverage {
         let (bitrate, viewers) = (part.bitrate.max(1) as f32, number(part.viewers));
         // An order counts all its viewers. A measured mean is what one more viewer finds there.
         let others = if part.is_ordered { (viewers - 1.0).max(0.0) } else { viewers } * bitrate;
-        self.keeps_up = (bitrate + others) / width as f32;
+        self.keeps_up = (KEEPS_UP * bitrate + others) / width as f32;
         self.ample = ((part.theta as f32).max(bitrate) + HEADROOM * others) / width as f32;
         let copies = (self.ample / model.typical.rate).clamp(1.0, self.most_copies as f32);
         // Even a part without viewers counts for something, so that such parts are spread too.
@@ -122,8 +142,8 @@ impl Coverage {
             let mut class =
                 Class { slices, lane, awaited_at: 0.0, holders: 0, rate: rate_each, absent };
             // Read-ahead widens by a slice at a time, so the first few come from fewer uplinks.
-            if part.is_opening && !part.is_ordered && lane + 1 < width {
-                let at_once = (lane + 1) as f32;
+            if part.is_opening && !part.is_ordered && width > 1 {
+                let at_once = (lane as f32 + 1.0).min(AT_ONCE_IN_OPENING);
                 let (awaited_at, rate) = (part.theta as f32 / at_once, rate / at_once);
                 self.classes.push(Class { slices: 1 << lane, awaited_at, rate, ..class });
                 class.slices &= !(1 << lane);
@@ -158,6 +178,13 @@ impl Coverage {
             count => count as f32 * self.gain(class, source),
         };
         self.classes.iter().map(of_class).sum::<f32>() / slices.count_ones().max(1) as f32
+    }
+
+    /// The same for the best of `slices`. A placed stripe goes by this, so that it is not evicted for having grown.
+    pub fn best_worth(&self, slices: u128, source: Source) -> f32 {
+        let source = self.shared_out(source, slices);
+        let held = self.classes.iter().filter(|class| class.slices & slices != 0);
+        held.map(|class| self.gain(class, source)).fold(0.0, f32::max)
     }
 
     /// The upload that a holder of `slices` can expect at the peak.
@@ -224,6 +251,10 @@ impl Class {
             ..self
         }
     }
+}
+
+pub(super) fn size(part: &Part, slices: u128) -> u64 {
+    part.slice_bytes.clamp(1, u64::MAX >> 7) * u64::from(slices.count_ones())
 }
 
 pub(super) fn all_slices(part: &Part) -> u128 {

@@ -1,28 +1,12 @@
-//! The routers in the orders in which they are tried: by load, by free room and by their cheapest stripe.
+//! The routers in the orders in which they are tried: by load, by free room and by what an eviction costs.
 
 use std::collections::BTreeSet;
 
 use super::coverage::Model;
+use super::ledger::{Held, Holdings};
 
 /// An idle router counts as this busy, for a typical uplink, so that the faster of two goes first.
 const IDLE_LOAD: f32 = 0.05;
-
-/// A stripe that was in place when the pass began.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Held {
-    pub worth: f32,
-    pub upload: f32,
-    pub bytes: u64,
-    pub part: u32,
-}
-
-#[derive(Debug, Clone, Default)]
-pub(super) struct Holdings {
-    pub used: u128,
-    pub upload: f32,
-    /// What may be evicted, the cheapest last.
-    pub evictable: Vec<Held>,
-}
 
 /// Routers by a key, in each area and in all.
 struct Ranking {
@@ -65,40 +49,48 @@ impl Ranking {
 
 pub(super) struct Fleet<'a> {
     model: &'a Model<'a>,
-    holdings: Vec<Holdings>,
-    /// Routers with less room than this are left out of `by_load`, which they would only clog.
-    usual_stripe: u64,
+    holdings: &'a mut [Holdings],
+    /// Only those with room for a usual stripe. The others would clog it.
     by_load: Ranking,
-    by_cheapest: Ranking,
+    by_bargain: Ranking,
     by_room: BTreeSet<(u64, u32)>,
+    /// The least worth of any stripe that was evictable in this pass.
+    cheapest: f32,
 }
 
 impl<'a> Fleet<'a> {
-    pub fn new(
-        model: &'a Model,
-        holdings: Vec<Holdings>,
-        usual_stripe: u64,
-        has_areas: bool,
-    ) -> Self {
-        let count = holdings.len();
-        let (by_load, by_cheapest) =
+    pub fn new(model: &'a Model, holdings: &'a mut [Holdings]) -> Self {
+        let (count, has_areas) = (holdings.len(), model.has_areas);
+        let (by_load, by_bargain) =
             (Ranking::new(count, has_areas), Ranking::new(count, has_areas));
         let by_room = BTreeSet::new();
-        let mut fleet = Self { model, holdings, usual_stripe, by_load, by_cheapest, by_room };
-        (0..count as u32).for_each(|router| fleet.change(router, |_| ()));
+        let mut fleet =
+            Self { model, holdings, by_load, by_bargain, by_room, cheapest: f32::INFINITY };
+        (0..count as u32).for_each(|router| fleet.rank(router));
         fleet
     }
 
-    pub fn change<T>(&mut self, router: u32, change: impl FnOnce(&mut Holdings) -> T) -> T {
+    pub fn change(&mut self, router: u32, change: impl FnOnce(&mut Holdings)) {
         self.by_room.remove(&(self.free(router), router));
-        let result = change(&mut self.holdings[router as usize]);
+        change(&mut self.holdings[router as usize]);
+        self.holdings[router as usize].has_changed = true;
+        self.rank(router);
+    }
+
+    fn rank(&mut self, router: u32) {
         if self.model.sources[router as usize].rate > 0.0 {
             let (free, area) = (self.free(router), self.model.routers[router as usize].area);
             self.by_room.extend((free > 0).then_some((free, router)));
-            self.by_load.set(router, area, (free >= self.usual_stripe).then(|| self.load(router)));
-            self.by_cheapest.set(router, area, self.evictable(router).last().map(|it| it.worth));
+            self.by_load.set(
+                router,
+                area,
+                (free >= self.model.usual_stripe).then(|| self.load(router)),
+            );
+            let cheapest = self.evictable(router).last().map(|it| it.worth);
+            self.cheapest = self.cheapest.min(cheapest.unwrap_or(f32::INFINITY));
+            let rate = self.model.sources[router as usize].rate;
+            self.by_bargain.set(router, area, cheapest.map(|worth| worth / rate));
         }
-        result
     }
 
     pub fn free(&self, router: u32) -> u64 {
@@ -120,8 +112,19 @@ impl<'a> Fleet<'a> {
         self.by_load.of(area)
     }
 
-    pub fn cheapest(&self, area: Option<u32>) -> impl Iterator<Item = (f32, u32)> {
-        self.by_cheapest.of(area)
+    /// The routers that evict least worth for the uplink that they offer.
+    pub fn bargains(&self, area: Option<u32>) -> impl Iterator<Item = u32> {
+        self.by_bargain.of(area).map(|(_, router)| router)
+    }
+
+    /// Takes a router off the bargains until it changes.
+    pub fn stop_evicting(&mut self, router: u32) {
+        self.by_bargain.set(router, self.model.routers[router as usize].area, None);
+    }
+
+    /// No stripe that may still be evicted is worth less than this.
+    pub fn cheapest(&self) -> f32 {
+        if self.by_bargain.all.is_empty() { f32::INFINITY } else { self.cheapest }
     }
 
     pub fn roomiest(&self) -> impl Iterator<Item = (u64, u32)> {

@@ -6,13 +6,14 @@
 
 mod coverage;
 mod fleet;
+mod ledger;
 mod pass;
 
 /// The most slices in a [`Part`].
 pub const MAX_SLICES: u32 = 128;
 
 /// What one pass evicts may fit elsewhere in the next. A few passes settle that; this bounds the time.
-const MOST_PASSES: usize = 24;
+const MOST_PASSES: usize = 32;
 
 /// A router whose owner has consented.
 #[derive(Debug, Clone, Copy)]
@@ -86,12 +87,14 @@ impl Default for Settings {
 ///
 /// What is placed stays until its room is needed. To remove a part from the routers, leave it out.
 pub fn plan(routers: &[Router], parts: &mut [Part], settings: &Settings) {
-    let model = coverage::Model::new(routers, settings);
+    let model = coverage::Model::new(routers, parts, settings);
     parts.iter_mut().for_each(|part| tidy(part, routers));
+    let mut ledger = ledger::Ledger::new(routers.len(), parts.len());
     for _ in 0..MOST_PASSES {
-        if !pass::run(&model, parts) {
+        if !ledger.update(&model, parts) {
             break;
         }
+        pass::run(&model, parts, &mut ledger);
     }
 }
 

@@ -3,8 +3,9 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
-use super::coverage::{Coverage, MOST_MEASURED, Model, Want};
-use super::fleet::{Fleet, Held, Holdings};
+use super::coverage::{Coverage, MOST_MEASURED, Model, Want, size};
+use super::fleet::Fleet;
+use super::ledger::Ledger;
 use super::{Part, Stripe};
 
 /// Routers compared for one stripe.
@@ -13,68 +14,44 @@ const COMPARED: usize = 8;
 /// A part keeps its turn while its next stripe is worth this much of the best other, which saves counting it again.
 const KEEPS_TURN: f32 = 0.9;
 
-/// Improves the placement, and returns whether anything changed.
-pub(super) fn run(model: &Model, parts: &mut [Part]) -> bool {
-    let mut holdings = vec![Holdings::default(); model.routers.len()];
-    let mut coverage = Coverage::default();
-    let (mut queue, mut sizes) = (Vec::new(), Vec::new());
-    for (index, part) in (0..).zip(&*parts) {
-        if part.stripes.is_empty() && !model.may_want(part) {
-            continue;
-        }
-        coverage.reset(model, part);
-        for &stripe in &part.stripes {
-            let worth = coverage.worth(stripe.slices, model.sources[stripe.router as usize]);
-            let (upload, bytes) = (coverage.upload(stripe.slices), size(part, stripe.slices));
-            let router = &mut holdings[stripe.router as usize];
-            router.used += u128::from(bytes);
-            router.upload += upload;
-            router.evictable.push(Held { worth, upload, bytes, part: index });
-            coverage.add(model, stripe);
-        }
-        sizes.push(size(part, coverage.lanes[0]));
-        queue.extend(coverage.want(model, 0).map(|want| (want.worth.to_bits(), Reverse(index))));
-    }
-    for router in &mut holdings {
-        router.evictable.sort_by(|a, b| b.worth.total_cmp(&a.worth));
-    }
-    let middle = sizes.len() / 2;
-    let usual_stripe = if sizes.is_empty() { 1 } else { *sizes.select_nth_unstable(middle).1 };
-    let has_areas = parts.iter().any(|part| part.area.is_some());
-    let overfull: Vec<u32> = (0..)
-        .zip(holdings.iter().zip(model.routers))
-        .filter_map(|(at, (held, router))| (held.used > router.room.into()).then_some(at))
-        .collect();
+/// Improves the placement, and marks in the `ledger` what has changed.
+pub(super) fn run(model: &Model, parts: &mut [Part], ledger: &mut Ledger) {
+    let Ledger { holdings, wants, changed, narrow } = ledger;
+    let is_overfull = |&at: &usize| holdings[at].used > model.routers[at].room.into();
+    let overfull: Vec<usize> = (0..holdings.len()).filter(is_overfull).collect();
     let mut pass = Pass {
         model,
-        fleet: Fleet::new(model, holdings, usual_stripe, has_areas),
+        fleet: Fleet::new(model, holdings),
         parts,
-        coverage,
+        changed,
+        coverage: Coverage::default(),
         part: 0,
         held: vec![0; model.routers.len()],
-        has_changed: false,
     };
-    overfull.into_iter().for_each(|router| pass.make_room(router, 0));
-    pass.place_all(queue.into());
-    (0..pass.parts.len()).for_each(|part| pass.widen(part));
-    pass.has_changed
+    overfull.into_iter().for_each(|router| pass.make_room(router as u32, 0));
+    let is_full_for = pass.fullness();
+    let queue = (0..).zip(&*wants).zip(&*pass.parts).filter_map(|((index, &worth), part)| {
+        (worth > 0.0 && !is_full_for(worth, part)).then_some((worth.to_bits(), Reverse(index)))
+    });
+    pass.place_all(queue.collect());
+    (0..narrow.len()).filter(|&part| narrow[part]).for_each(|part| pass.widen(part));
 }
 
 struct Pass<'a> {
     model: &'a Model<'a>,
     fleet: Fleet<'a>,
     parts: &'a mut [Part],
+    changed: &'a mut [bool],
     /// The part whose turn it is, how it is covered, and what each router holds of it.
     part: usize,
     coverage: Coverage,
     held: Vec<u128>,
-    has_changed: bool,
 }
 
 impl Pass<'_> {
     fn place_all(&mut self, mut queue: BinaryHeap<(u32, Reverse<u32>)>) {
         while let Some((worth, Reverse(part))) = queue.pop() {
-            if self.is_full_for(f32::from_bits(worth), part as usize) {
+            if self.fullness()(f32::from_bits(worth), &self.parts[part as usize]) {
                 continue;
             }
             self.turn_to(part as usize);
@@ -93,9 +70,10 @@ impl Pass<'_> {
     }
 
     /// Whether no router has a slice's room for the part, or anything cheap enough to evict.
-    fn is_full_for(&self, worth: f32, part: usize) -> bool {
-        self.fleet.roomiest().next().is_none_or(|(free, _)| free < size(&self.parts[part], 1))
-            && self.fleet.cheapest(None).next().is_none_or(|(held, _)| !self.yields(held, worth))
+    fn fullness(&self) -> impl Fn(f32, &Part) -> bool + use<> {
+        let most_free = self.fleet.roomiest().next().map_or(0, |(free, _)| free);
+        let price = self.price(self.fleet.cheapest());
+        move |worth, part| worth <= price && most_free < size(part, 1)
     }
 
     fn turn_to(&mut self, part: usize) {
@@ -150,37 +128,59 @@ impl Pass<'_> {
     }
 
     /// A router where cheaper stripes would make room for `want`, and how much.
-    fn by_evicting(&self, want: Want, may_take: impl Fn(u128) -> bool) -> Option<(u32, u64)> {
-        let part = &self.parts[self.part];
-        let (bytes, slice) = (size(part, want.slices), size(part, 1));
-        let room_at = |router: u32| {
-            let worth = self.coverage.worth(want.slices, self.model.sources[router as usize]);
-            let mut room = self.fleet.free(router);
-            for held in self.fleet.evictable(router).iter().rev() {
-                if room >= bytes
-                    || !self.yields(held.worth, worth)
-                    || held.part as usize == self.part
-                {
-                    break;
-                }
-                room = room.saturating_add(held.bytes);
-            }
-            (room >= slice).then_some((router, room.min(bytes)))
-        };
-        // An order must find room if there is any.
-        let tried = if want.worth > MOST_MEASURED { usize::MAX } else { 8 * COMPARED };
-        let best = |area| {
-            let cheap = self.fleet.cheapest(area).take_while(|it| self.yields(it.0, want.worth));
-            let open = cheap.map(|it| it.1).filter(|&it| may_take(self.held[it as usize]));
-            let compared = open.take(tried).filter_map(room_at).take(COMPARED);
-            compared.min_by_key(|&(it, room)| (Reverse(room), self.fleet.load(it).to_bits()))
-        };
-        let near = part.area.and_then(|area| best(Some(area)));
-        near.filter(|it| self.fleet.load(it.0) < 1.0).or_else(|| best(None))
+    fn by_evicting(&mut self, want: Want, may_take: impl Fn(u128) -> bool) -> Option<(u32, u64)> {
+        let near =
+            self.parts[self.part].area.and_then(|it| self.best_bargain(want, Some(it), &may_take));
+        near.filter(|it| self.fleet.load(it.0) < 1.0)
+            .or_else(|| self.best_bargain(want, None, &may_take))
     }
 
-    fn yields(&self, held: f32, to: f32) -> bool {
-        held * self.model.settings.stickiness.max(1.01) < to
+    /// Of the first few that would do, the one that takes most of it, and then the least loaded.
+    fn best_bargain(
+        &mut self,
+        want: Want,
+        area: Option<u32>,
+        may_take: impl Fn(u128) -> bool,
+    ) -> Option<(u32, u64)> {
+        let mut too_dear = Vec::new();
+        let open = self.fleet.bargains(area).filter(|&it| may_take(self.held[it as usize]));
+        let offers = open.filter_map(|router| {
+            let room = self.room_by_evicting(want.slices, router);
+            too_dear.extend(room.is_none().then_some(router));
+            Some((router, room?))
+        });
+        let best = offers
+            .take(COMPARED)
+            .min_by_key(|&(it, room)| (Reverse(room), self.fleet.load(it).to_bits()));
+        // Later stripes are worth less still. But an order must find room if there is any.
+        if want.worth <= MOST_MEASURED {
+            too_dear.into_iter().for_each(|router| self.fleet.stop_evicting(router));
+        }
+        best
+    }
+
+    /// How much of `slices` fits on the router in place of cheaper stripes, if a slice does.
+    fn room_by_evicting(&self, slices: u128, router: u32) -> Option<u64> {
+        let part = &self.parts[self.part];
+        let worth = self.coverage.worth(slices, self.model.sources[router as usize]);
+        let (bytes, mut room) = (size(part, slices), self.fleet.free(router));
+        for held in self.fleet.evictable(router).iter().rev() {
+            if room >= bytes || worth <= self.price(held.worth) || held.part as usize == self.part {
+                break;
+            }
+            room = room.saturating_add(held.bytes);
+        }
+        match first_of(slices, room / size(part, 1)) {
+            0 => None,
+            all if all == slices => Some(bytes),
+            // These may be worth less than the whole, and would then be evicted in turn, for ever.
+            some => self.room_by_evicting(some, router),
+        }
+    }
+
+    /// The worth that it takes to evict a stripe that is worth `held`.
+    fn price(&self, held: f32) -> f32 {
+        held * self.model.settings.stickiness.max(1.01)
     }
 
     /// Evicts the router's cheapest stripes until `bytes` more fit.
@@ -189,13 +189,13 @@ impl Pass<'_> {
         if bytes > 0 && self.fleet.free(router) >= bytes {
             return;
         }
-        self.has_changed = true;
         self.fleet.change(router, |holdings| {
             while holdings.used > limit
                 && let Some(held) = holdings.evictable.pop()
             {
                 holdings.used -= u128::from(held.bytes);
                 holdings.upload -= held.upload;
+                self.changed[held.part as usize] = true;
                 self.parts[held.part as usize].stripes.retain(|stripe| stripe.router != router);
             }
         });
@@ -206,7 +206,7 @@ impl Pass<'_> {
         let (bytes, upload) = (size(part, slices), self.coverage.upload(slices));
         let is_longer = self.held[router as usize] != 0;
         self.held[router as usize] |= slices;
-        self.has_changed = true;
+        self.changed[self.part] = true;
         self.fleet.change(router, |holdings| {
             holdings.used += u128::from(bytes);
             holdings.upload += upload;
@@ -228,8 +228,7 @@ impl Pass<'_> {
     /// Moves lanes that share an uplink to routers of their own, as when the part was placed before those joined.
     fn widen(&mut self, index: usize) {
         let part = &self.parts[index];
-        if part.stripes.is_empty() || !part.is_ordered && part.stripes.len() >= part.width as usize
-        {
+        if !part.is_ordered && part.stripes.len() >= part.width as usize {
             return;
         }
         self.turn_to(index);
@@ -250,10 +249,6 @@ impl Pass<'_> {
             }
         }
     }
-}
-
-fn size(part: &Part, slices: u128) -> u64 {
-    part.slice_bytes.clamp(1, u64::MAX >> 7) * u64::from(slices.count_ones())
 }
 
 /// The lowest `count` of the bits.

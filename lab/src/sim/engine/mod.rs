@@ -3,12 +3,18 @@
 //! The daemons' tracker chooses every source and their eviction index makes every eviction. What is
 //! modelled here is the network: a transfer is a fluid that runs at the rate offered when it began,
 //! once the round trips to find, dial and ask its sources have passed.
+//! Striping needs several pieces under way at once, which `overlap` models.
 
+mod overlap;
+mod preload;
 mod routers;
 mod tally;
+mod traffic;
+mod uplink;
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::ops::Range;
 use std::time::Duration;
 
 use hearth_policy::choice::{Assist, Choice, Offer};
@@ -18,10 +24,15 @@ use hearth_policy::playhead::{Playhead, Step, patience};
 use hearth_policy::units::Rate;
 use hearth_policy::{Eviction, Moment, Policy};
 use hearth_tracker::{Rules, Swarms, Want};
+use overlap::Window;
+pub(crate) use preload::Preload;
+use preload::Preloader;
 pub use routers::Churn;
 use routers::Routers;
 use tally::Tally;
 pub use tally::{Outcome, Shares, TIERS};
+pub(crate) use traffic::Accounts;
+use traffic::Traffic;
 
 use crate::rig::Line;
 
@@ -88,6 +99,12 @@ pub struct Viewing {
     pub weight: f64,
 }
 
+impl Viewing {
+    fn content_of(&self, piece: u32) -> u64 {
+        self.content.wrapping_add(piece.into())
+    }
+}
+
 /// A viewing in progress.
 struct Session {
     viewing: Viewing,
@@ -108,6 +125,8 @@ struct Session {
     /// The further parts of the same reply, last first, and the bytes of those before this one.
     parts_left: Vec<Viewing>,
     bytes_before: u64,
+    /// Its downloads, if they overlap.
+    window: Window,
 }
 
 /// A running simulation.
@@ -123,6 +142,10 @@ pub struct Engine {
     /// Each session's next step. Times are never negative, so their bits sort as they do.
     events: BinaryHeap<Reverse<(u64, usize)>>,
     tally: Tally,
+    traffic: Traffic,
+    /// Whether read-ahead has several pieces under way at once.
+    overlaps: bool,
+    preloader: Option<Box<Preloader>>,
 }
 
 impl Engine {
@@ -138,7 +161,25 @@ impl Engine {
             free_sessions: Vec::new(),
             events: BinaryHeap::new(),
             tally: Tally::default(),
+            traffic: Traffic::default(),
+            overlaps: false,
+            preloader: None,
         }
+    }
+
+    /// The same with read-ahead that overlaps, and routers that hold for others if there is a `preload`.
+    pub(crate) fn overlapping(mut network: Network, preload: Option<Preload>) -> Self {
+        let preloader = preload.map(|preload| {
+            let set_aside = |home: &mut Home| {
+                let room =
+                    ((home.capacity as f64 * preload.share).round() as u64).min(home.capacity);
+                home.capacity -= room;
+                room
+            };
+            Box::new(Preloader::new(preload, network.routers.iter_mut().map(set_aside)))
+        });
+        let overlaps = network.read_ahead && network.rules.policy == Policy::Topup;
+        Self { overlaps, preloader, ..Self::new(network) }
     }
 
     /// Puts the homes on these lines, and all further ones on the last. Loss is not modelled.
@@ -165,7 +206,12 @@ impl Engine {
     }
 
     /// Counts a reply that comes from the origin and that no cache keeps.
-    pub(crate) fn pass(&mut self, weight: f64) {
+    pub(crate) fn pass(&mut self, now: f64, bytes: u64, weight: f64) {
+        self.traffic.viewing(bytes as f64, weight > 0.0);
+        if weight > 0.0 {
+            let seconds = bytes as f64 / self.network.isp_rate.bytes_per_second();
+            self.traffic.isp(bytes as f64, now..now + seconds);
+        }
         self.tally.remote(weight, 0.0, Some(false));
         self.tally.viewing(weight, true);
     }
@@ -173,6 +219,9 @@ impl Engine {
     fn start(&mut self, now: f64, viewing: Viewing, parts_left: Vec<Viewing>) {
         self.run_until(now);
         self.routers.churn_until(now);
+        for part in parts_left.iter().chain([&viewing]) {
+            self.traffic.viewing(part.bytes as f64 * f64::from(part.pieces), part.weight > 0.0);
+        }
         let playhead = Playhead::default();
         let session = Session {
             viewing,
@@ -187,13 +236,18 @@ impl Engine {
             transfer: None,
             parts_left,
             bytes_before: 0,
+            window: Window::default(),
         };
         let id = self.free_sessions.pop().unwrap_or(self.sessions.len());
         match self.sessions.get_mut(id) {
             Some(slot) => *slot = session,
             None => self.sessions.push(session),
         }
-        self.begin_piece(id, now);
+        self.go_on(id, now);
+    }
+
+    fn go_on(&mut self, id: usize, now: f64) {
+        if self.overlaps { self.advance(id, now) } else { self.begin_piece(id, now) }
     }
 
     /// Leaves the caches as if `viewing` had ended long ago.
@@ -213,12 +267,31 @@ impl Engine {
     }
 
     /// Lets all viewings end, and returns the totals.
-    pub fn finish(mut self) -> Outcome {
-        self.run_until(f64::INFINITY);
-        self.tally.outcome()
+    pub fn finish(self) -> Outcome {
+        self.finish_with_accounts().0
+    }
+
+    pub(crate) fn finish_with_accounts(mut self) -> (Outcome, Accounts) {
+        self.preloader = None;
+        self.play_until(f64::INFINITY);
+        self.traffic.preloaded.never_played = self.routers.never_played();
+        (self.tally.outcome(), self.traffic.accounts())
     }
 
     fn run_until(&mut self, end: f64) {
+        while let Some(next) = self.preloader.as_ref().map(|it| it.next_event())
+            && next <= end
+        {
+            self.play_until(next);
+            if let Some(mut preloader) = self.preloader.take() {
+                preloader.step(self);
+                self.preloader = Some(preloader);
+            }
+        }
+        self.play_until(end);
+    }
+
+    fn play_until(&mut self, end: f64) {
         while let Some(&Reverse((bits, id))) =
             self.events.peek().filter(|event| f64::from_bits(event.0.0) <= end)
         {
@@ -228,7 +301,7 @@ impl Engine {
                 Some(holders) => self.end_piece(id, &holders, now),
                 None => {
                     self.routers.churn_until(now);
-                    self.begin_piece(id, now);
+                    self.go_on(id, now);
                 }
             }
         }
@@ -236,19 +309,15 @@ impl Engine {
 
     fn begin_piece(&mut self, id: usize, now: f64) {
         let Session { viewing, piece, asked, bytes_before, .. } = self.sessions[id];
-        let content = viewing.content.wrapping_add(piece.into());
+        let content = viewing.content_of(piece);
         let (mut holders, mut ends) = (Vec::new(), now);
         if self.routers.serve_locally(viewing.home, content) {
             self.tally.local(viewing.weight);
         } else {
             let choice = self.choose(&viewing, content, now);
             let (from_peers, seconds) = self.transfer(&self.sessions[id], &choice, now);
-            let isp_hit = (from_peers < 1.0).then(|| self.isp.touch(&content));
-            if isp_hit == Some(false) {
-                self.isp.insert(content, viewing.size);
-            }
-            self.tally.remote(viewing.weight, from_peers, isp_hit);
             ends += seconds;
+            self.count_remote(&viewing, content, from_peers, now..ends);
             let is_first = piece == 0 && bytes_before == 0;
             if is_first && from_peers < 1.0 && self.round_trip(viewing.home) > 0.0 {
                 self.sessions[id].line_free = ends;
@@ -267,21 +336,47 @@ impl Engine {
         self.events.push(Reverse((ends.to_bits(), id)));
     }
 
+    /// Counts a piece from outside the home, and takes what peers did not send through the ISP's cache.
+    fn count_remote(
+        &mut self,
+        viewing: &Viewing,
+        content: u64,
+        from_peers: f64,
+        during: Range<f64>,
+    ) {
+        let isp_hit = (from_peers < 1.0).then(|| self.isp.touch(&content));
+        if isp_hit == Some(false) {
+            self.isp.insert(content, viewing.size);
+        }
+        self.tally.remote(viewing.weight, from_peers, isp_hit);
+        if isp_hit.is_some() && viewing.weight > 0.0 {
+            self.traffic.isp(viewing.bytes as f64 * (1.0 - from_peers), during);
+        }
+    }
+
     fn choose(&mut self, viewing: &Viewing, content: u64, now: f64) -> Choice<u32> {
+        self.choose_again(viewing, content, false, now)
+    }
+
+    fn choose_again(
+        &mut self,
+        viewing: &Viewing,
+        content: u64,
+        repeat: bool,
+        now: f64,
+    ) -> Choice<u32> {
         if !viewing.uses_peers {
             return Choice { peers: Vec::new(), peer_rate: Rate::ZERO, assist: Assist::Alone };
+        }
+        if let Some(preloader) = self.preloader.as_mut().filter(|_| !repeat) {
+            preloader.record(viewing, content, self.network.rules.theta, self.overlaps, now);
         }
         let (rules, now) = (self.network.rules, moment(now));
         // Only under `swarm` does the ISP send anything between θ and the rate at which it leaves.
         let title = (rules.policy == Policy::Swarm).then(|| viewing.content.to_string());
         let assisting = title.as_ref().is_some_and(|title| self.swarms.is_assisting(title, now));
-        let want = Want {
-            bitrate: viewing.bitrate,
-            bytes: viewing.bytes,
-            assisting,
-            repeat: false,
-            avoid: &[],
-        };
+        let want =
+            Want { bitrate: viewing.bitrate, bytes: viewing.bytes, assisting, repeat, avoid: &[] };
         let choice = self.routers.tracker.lookup(viewing.home, content, want, now);
         if let Some(title) = title {
             if self.tally.pieces.is_multiple_of(1024) {
@@ -294,25 +389,15 @@ impl Engine {
 
     /// The part of the session's piece that peers deliver, and the seconds that the piece takes.
     fn transfer(&self, session: &Session, choice: &Choice<u32>, now: f64) -> (f64, f64) {
-        let Viewing { home, bytes, bitrate, .. } = session.viewing;
-        let (size, to_node) = (bytes as f64 * 8.0, self.round_trip(home));
+        let Session { viewing, began, line_free, wanted, .. } = *session;
+        let size = viewing.bytes as f64 * 8.0;
         let (peer_rate, isp_rate) = (bits(choice.peer_rate), bits(self.network.isp_rate));
         // A piece that was wanted earlier has been looked up and asked for behind the one before.
         let idle = |offer: &Offer<u32>| {
-            let round_trip = to_node + self.round_trip(offer.peer);
-            let dialled = session.line_free.max(session.began + ROUND_TRIPS_TO_DIAL * round_trip);
-            let slow_start =
-                (offer.rate.bytes_per_second() * round_trip / FIRST_WINDOW).max(1.0).log2();
-            let asked =
-                (session.wanted + to_node).max(dialled + SLOW_STARTS * slow_start * round_trip);
-            (asked + round_trip - now).max(0.0)
+            (self.first_byte(viewing.home, offer, began, line_free, wanted) - now).max(0.0)
         };
         let forgone: f64 = choice.peers.iter().map(|it| bits(it.rate) * idle(it)).sum();
-        let downlink = Downlink { round_trip: moment(to_node), rate: Some(self.network.isp_rate) };
-        let slow_start = downlink.time_for(bytes) - self.network.isp_rate.time_for(bytes);
-        // With the look-up. A reply pays it once.
-        let latency =
-            if session.bytes_before == 0 { to_node + slow_start.as_secs_f64() } else { 0.0 };
+        let latency = self.isp_latency(session);
         let by_isp = latency + size / isp_rate;
         let by_peers = (size + forgone) / peer_rate;
         let by_all = ((size + forgone + latency * isp_rate) / (peer_rate + isp_rate)).min(by_isp);
@@ -321,20 +406,13 @@ impl Engine {
             (Assist::Full, _) => by_all,
             (_, Policy::Single | Policy::Swarm) => by_peers,
             (_, Policy::Topup) => {
-                let theta = self.network.rules.theta.for_bitrate(bitrate);
-                let buffer = moment(session.runs_dry - session.asked);
-                let limit = self
-                    .network
-                    .startup
-                    .and_then(|startup| patience(buffer, startup, theta, bitrate));
-                let wait = ((size + session.bytes_before as f64 * 8.0) / bits(theta))
-                    .min(limit.map_or(f64::INFINITY, |limit| limit.as_secs_f64()));
+                let wait = self.wait_for_peers(session, size + session.bytes_before as f64 * 8.0);
                 (session.asked - now + wait).max(by_all).min(by_peers)
             }
         };
         // What a holder has not sent when it is switched off falls to the ISP.
         let sending = |offer: &Offer<u32>| {
-            let stays = self.routers.switched_off_at(offer.peer) - now;
+            let stays = self.routers.switches_at(offer.peer) - now;
             (stays.min(seconds) - idle(offer)).max(0.0)
         };
         let delivered: f64 = choice.peers.iter().map(|it| bits(it.rate) * sending(it)).sum();
@@ -342,14 +420,52 @@ impl Engine {
         (if is_all { 1.0 } else { (delivered / size).min(1.0) }, seconds)
     }
 
+    /// When a holder that was `named` begins to deliver a piece that the router `wanted`.
+    fn first_byte(
+        &self,
+        home: u32,
+        offer: &Offer<u32>,
+        named: f64,
+        line_free: f64,
+        wanted: f64,
+    ) -> f64 {
+        let to_node = self.round_trip(home);
+        let round_trip = to_node + self.round_trip(offer.peer);
+        let dialled = line_free.max(named + ROUND_TRIPS_TO_DIAL * round_trip);
+        let slow_start =
+            (offer.rate.bytes_per_second() * round_trip / FIRST_WINDOW).max(1.0).log2();
+        (wanted + to_node).max(dialled + SLOW_STARTS * slow_start * round_trip) + round_trip
+    }
+
+    /// The look-up and the ISP's slow start. A reply pays them once.
+    fn isp_latency(&self, session: &Session) -> f64 {
+        let Viewing { home, bytes, .. } = session.viewing;
+        let to_node = self.round_trip(home);
+        if session.bytes_before > 0 || to_node == 0.0 {
+            return 0.0;
+        }
+        let downlink = Downlink { round_trip: moment(to_node), rate: Some(self.network.isp_rate) };
+        to_node + (downlink.time_for(bytes) - self.network.isp_rate.time_for(bytes)).as_secs_f64()
+    }
+
+    /// The seconds in which the ISP alone sends `size` bits of the session's piece.
+    fn by_isp(&self, session: &Session, size: f64) -> f64 {
+        self.isp_latency(session) + size / bits(self.network.isp_rate)
+    }
+
+    /// The seconds that `topup` gives peers for a reply of `size` bits.
+    fn wait_for_peers(&self, session: &Session, size: f64) -> f64 {
+        let bitrate = session.viewing.bitrate;
+        let theta = self.network.rules.theta.for_bitrate(bitrate);
+        let buffer = moment(session.runs_dry - session.asked);
+        let limit = self.network.startup.and_then(|it| patience(buffer, it, theta, bitrate));
+        (size / bits(theta)).min(limit.map_or(f64::INFINITY, |limit| limit.as_secs_f64()))
+    }
+
     fn end_piece(&mut self, id: usize, holders: &[u32], now: f64) {
         let session = &mut self.sessions[id];
         let viewing = session.viewing;
-        self.routers.end_download(
-            viewing.home,
-            viewing.content.wrapping_add(session.piece.into()),
-            holders,
-        );
+        self.routers.end_download(viewing.home, viewing.content_of(session.piece), holders);
         if let Some(next) = session.parts_left.pop() {
             session.bytes_before += viewing.bytes;
             session.viewing = next;

@@ -9,6 +9,7 @@ use crate::report::LinePlot;
 use crate::settings::from_sets;
 use crate::sim::engine::{Outcome, TIERS};
 use crate::sim::findings::Findings;
+use crate::sim::preload::compared;
 use crate::table::Table;
 
 /// Mean uplinks in kbit/s.
@@ -44,7 +45,7 @@ pub fn figures(sets: &[String]) -> Result<Findings> {
         [single(500), topup(Eviction::Spread)].map(|rules| curve(&third, rules)).into_iter();
     let runs: Vec<Tiers> =
         curves.chain(later_rules.map(|rules| curve(&base, rules))).flatten().collect();
-    let outcomes = run_all(&runs)?;
+    let (outcomes, comparisons) = run_all(&runs)?;
     let name = |run: &Tiers| format!("{}, {}, θ = {}", run.policy, run.eviction, run.theta);
     let curves: Vec<(String, &[Outcome])> =
         runs.iter().step_by(UPLINKS.len()).map(name).zip(outcomes.chunks(UPLINKS.len())).collect();
@@ -95,7 +96,7 @@ pub fn figures(sets: &[String]) -> Result<Findings> {
             "policy": policy, "eviction": eviction, "theta": theta,
             "uplink_mean": uplink_mean, "router_items": router_items, "alpha": alpha,
         });
-        entries.push(labelled(outcome, set));
+        entries.push(compared(labelled(outcome, set), comparisons[index]));
     }
     findings.table(&table).json = json!({ "runs": entries });
     Ok(findings)

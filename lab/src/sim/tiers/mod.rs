@@ -13,6 +13,7 @@ use serde_json::{Map, Value, json};
 use super::engine::{Outcome, TIERS};
 use super::findings::Findings;
 use super::in_parallel;
+use super::preload::{self, Comparison, compared};
 use crate::progress::Progress;
 use crate::report::{BarPlot, LinePlot};
 use crate::settings::from_sets;
@@ -44,7 +45,7 @@ pub fn study(sets: &[String]) -> Result<Findings> {
         from_sets(&fixed.iter().cloned().chain(swept).collect::<Vec<_>>())
     };
     let runs: Vec<Tiers> = points.iter().map(settings_at).collect::<Result<_>>()?;
-    let outcomes = run_all(&runs)?;
+    let (outcomes, comparisons) = run_all(&runs)?;
 
     let mut findings = Findings::new("Three tiers under θ", &runs[0])?;
     let describe = |run: &Tiers| format!("{}, {}, θ = {}", run.policy, run.eviction, run.theta);
@@ -63,8 +64,11 @@ pub fn study(sets: &[String]) -> Result<Findings> {
         bars = bars.bar(&label.join(", "), outcome.share.values());
     }
     findings.table(&table).report.bars(&bars)?;
+    let preloading = labels.iter().zip(&comparisons);
+    let preloading = preloading.filter_map(|(label, it)| Some((label.join(", "), (*it)?)));
+    preload::describe(&mut findings, &preloading.collect::<Vec<_>>());
     if keys.is_empty() {
-        findings.json = json!(outcomes[0]);
+        findings.json = compared(json!(outcomes[0]), comparisons[0]);
         return Ok(findings);
     }
 
@@ -78,19 +82,28 @@ pub fn study(sets: &[String]) -> Result<Findings> {
         trade_off = trade_off.line(&line[0].0[..others].join(", "), points);
     }
     findings.report.lines(&trade_off)?;
-    let entry = |&(point, outcome): &(&Vec<&str>, &Outcome)| {
+    let entry = |(&(point, outcome), comparison): (&(&Vec<&str>, &Outcome), _)| {
         let set: Map<String, Value> =
             keys.iter().zip(point).map(|(&key, &value)| (key.into(), value.into())).collect();
-        labelled(outcome, set.into())
+        compared(labelled(outcome, set.into()), comparison)
     };
-    findings.json = json!({ "runs": rows.iter().map(entry).collect::<Vec<_>>() });
+    findings.json = json!({ "runs": rows.iter().zip(comparisons).map(entry).collect::<Vec<_>>() });
     Ok(findings)
 }
 
-fn run_all(runs: &[Tiers]) -> Result<Vec<Outcome>> {
+/// Each run's outcome, and its accounts if it preloads.
+fn run_all(runs: &[Tiers]) -> Result<(Vec<Outcome>, Vec<Option<Comparison>>)> {
     runs.iter().try_for_each(Tiers::check)?;
-    let progress = Progress::new("simulating", runs.iter().map(Tiers::steps).sum());
-    in_parallel(runs, |run| run.run(&progress))
+    let baselines = runs.iter().filter(|run| run.preload).map(|run| (run, true));
+    let jobs: Vec<_> = runs.iter().map(|run| (run, false)).chain(baselines).collect();
+    let progress = Progress::new("simulating", jobs.iter().map(|(run, _)| run.steps()).sum());
+    let mut results = in_parallel(&jobs, |(run, baseline)| run.run(*baseline, &progress))?;
+    let mut baselines = results.split_off(runs.len()).into_iter();
+    let compare = |(run, with): (&Tiers, (Outcome, _))| {
+        let without = run.preload.then(|| baselines.next()).flatten();
+        (with.0, without.map(|without| Comparison { with, without }))
+    };
+    Ok(runs.iter().zip(results).map(compare).unzip())
 }
 
 /// An outcome as JSON, with the settings that tell it from the other runs.

@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use fastrand::Rng;
 use hearth_planner::Popularity;
+use hearth_policy::preload::Hours;
 use hearth_policy::units::{BadValue, Rate, Span};
 use hearth_policy::{Eviction, Policy, Theta};
 use hearth_tracker::Rules;
@@ -15,13 +16,16 @@ use serde::{Deserialize, Serialize};
 use crate::progress::Progress;
 use crate::random::{exponential, normal, still_watching};
 use crate::rig::{Line, Profile};
-use crate::sim::engine::{Churn, Engine, Home, Network, Outcome, Viewing};
-use crate::sim::within;
+use crate::sim::day::{self, DAY, TimeOfDay};
+use crate::sim::engine::{Accounts, Churn, Engine, Home, Network, Outcome, Preload, Viewing};
+use crate::sim::{preload, within};
 
 /// Requests drawn at a time, which keeps the popularity table in the processor's cache.
 const BATCH: u64 = 1 << 14;
 /// Leaving early means nothing for an item in one piece.
 const PIECES_WHEN_LEAVING: u32 = 10;
+/// Its multiples spread most evenly between whole numbers.
+const GOLDEN_RATIO: f64 = 1.618_033_988_749_895;
 
 /// A rate, or a uniform range of rates like `220kbit..250kbit`.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -81,9 +85,16 @@ pub struct Tiers {
     pub(super) leave_early: f64,
     pub(super) pieces: Option<u32>,
     pub(super) buffer: Span,
-    pub(super) read_ahead: bool,
+    pub(super) read_ahead: Option<bool>,
     pub(super) startup: Option<Span>,
     pub(super) line: Option<Profile>,
+    pub(super) rhythm: f64,
+    pub(super) new_titles: f64,
+    pub(super) preload: bool,
+    pub(super) preload_share: f64,
+    #[serde(serialize_with = "crate::sim::day::as_text")]
+    pub(super) preload_hours: Hours,
+    pub(super) preload_rate: Rate,
 }
 
 /// A rate in kbit/s.
@@ -117,9 +128,15 @@ impl Default for Tiers {
             leave_early: 0.0,
             pieces: None,
             buffer: Span(Duration::from_secs(8)),
-            read_ahead: false,
+            read_ahead: None,
             startup: None,
             line: None,
+            rhythm: 0.0,
+            new_titles: 0.0,
+            preload: false,
+            preload_share: 1.0,
+            preload_hours: Hours::Always,
+            preload_rate: preload::RATE,
         }
     }
 }
@@ -167,22 +184,51 @@ impl Tiers {
         within("pieces", self.pieces.unwrap_or(1).into(), 1.0, 1e4)?;
         ensure!(self.bitrate.0 > Rate::ZERO, "`bitrate` must be above zero");
         ensure!(self.isp_rate > Rate::ZERO, "`isp_rate` must be above zero");
+        within("rhythm", self.rhythm, 0.0, 1.0)?;
+        within("new_titles", self.new_titles, 0.0, 24.0)?;
+        self.preloading()?;
         churn(self.offline, self.uptime).map(drop)
     }
 
-    /// Simulates the run. The same seed gives the same requests under every policy.
-    pub(super) fn run(&self, progress: &Progress) -> Result<Outcome> {
+    fn preloading(&self) -> Result<Preload> {
+        let midnight = TimeOfDay::default();
+        preload::settings(self.preload_share, self.preload_hours, self.preload_rate, midnight)
+    }
+
+    /// The time of the request after one at `now`.
+    fn next_request(&self, rng: &mut Rng, mut now: f64) -> f64 {
+        let level = |demand: f64| 1.0 + self.rhythm * (demand - 1.0);
+        let peak = level(day::BUSIEST);
+        // Requests come at the peak's rate, and are thinned to the hour's.
+        loop {
+            now += exponential(rng, (self.rate * peak).recip());
+            if self.rhythm == 0.0 || rng.f64() * peak < level(day::demand_at(now)) {
+                return now;
+            }
+        }
+    }
+
+    /// The title that has `rank` at `now`. Each rank passes to a new one in its own turn.
+    fn title(&self, rank: usize, now: f64) -> u64 {
+        let turn = (rank as f64 * GOLDEN_RATIO + 0.5).fract();
+        let predecessors = (turn + now / DAY * self.new_titles) as u64;
+        predecessors.wrapping_mul(self.items.into()).wrapping_add(rank as u64)
+    }
+
+    /// Simulates the run, or as a `baseline` the same with nothing placed. A seed gives the same requests under every policy.
+    pub(super) fn run(&self, baseline: bool, progress: &Progress) -> Result<(Outcome, Accounts)> {
         let popularity = Popularity::zipf(self.items as usize, self.alpha)?;
         let mut seeds = Rng::with_seed(self.seed);
         let mut rng = seeds.fork();
         let (low, high) = (self.bitrate.0.bits_per_second(), self.bitrate.1.bits_per_second());
         let bitrates: Vec<Rate> =
             (0..self.items).map(|_| Rate::from_bits_per_second(rng.u64(low..=high))).collect();
-        let in_parts = self.leave_early > 0.0 || self.read_ahead || self.startup.is_some();
+        let read_ahead = self.read_ahead.unwrap_or(self.preload);
+        let in_parts = self.leave_early > 0.0 || read_ahead || self.startup.is_some();
         let pieces = self.pieces.unwrap_or(if in_parts { PIECES_WHEN_LEAVING } else { 1 });
         let routers = (f64::from(self.users) * self.share).round() as usize;
         let capacity = u64::from(self.router_items) * u64::from(pieces);
-        let mut engine = Engine::new(Network {
+        let network = Network {
             rules: Rules { policy: self.policy, theta: self.theta },
             eviction: self.eviction,
             routers: draw_routers(
@@ -196,23 +242,28 @@ impl Tiers {
             isp_rate: self.isp_rate,
             churn: churn(self.offline, self.uptime)?,
             buffer: self.buffer.0.as_secs_f64(),
-            read_ahead: self.read_ahead,
+            read_ahead,
             startup: self.startup.map(|span| span.0),
             seed: seeds.u64(..),
-        });
+        };
+        let mut engine = if self.preload {
+            Engine::overlapping(network, (!baseline).then_some(self.preloading()?))
+        } else {
+            Engine::new(network)
+        };
         engine.set_lines(self.line.map(Line::from));
         let staying: Vec<f64> = (0..pieces)
             .map(|piece| still_watching(self.leave_early, f64::from(piece) / f64::from(pieces)))
             .collect();
         let mut now = 0.0;
         let mut draw = |request: u64| {
-            now += exponential(&mut rng, self.rate.recip());
+            now = self.next_request(&mut rng, now);
             let (item, patience) = (popularity.rank_at(rng.f64()), rng.f64());
             let bitrate = bitrates[item];
             let viewing = Viewing {
                 home: rng.u32(..self.users),
                 uses_peers: true,
-                content: item as u64 * u64::from(pieces),
+                content: self.title(item, now).wrapping_mul(pieces.into()),
                 pieces: staying.partition_point(|&share| share > patience) as u32,
                 size: 1,
                 bytes: (bitrate.bytes_per_second() * self.seconds.0.as_secs_f64()
@@ -228,6 +279,6 @@ impl Tiers {
             progress.advance(batch.len() as u64);
             batch.into_iter().for_each(|(now, viewing)| engine.watch(now, viewing));
         }
-        Ok(engine.finish())
+        Ok(engine.finish_with_accounts())
     }
 }

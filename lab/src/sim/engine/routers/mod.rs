@@ -1,16 +1,20 @@
 //! The routers: their caches, their comings and goings, and what they tell the tracker.
 
+mod placed;
+
 use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::collections::{BTreeMap, BinaryHeap};
 use std::net::Ipv4Addr;
 
 use fastrand::Rng;
-use hearth_policy::eviction::EvictionIndex;
+use hearth_policy::eviction::{EvictionIndex, StableMap};
 use hearth_policy::units::Rate;
 use hearth_policy::{Eviction, spread};
 use hearth_tracker::Tracker;
+use placed::list_holder;
 
-use super::{Home, Network, Viewing, moment};
+use super::uplink::Uplink;
+use super::{Home, Network, Viewing, bits, moment};
 use crate::random::exponential;
 
 /// Routers are on and off for exponential times with these means, in seconds. They keep their disks.
@@ -41,9 +45,14 @@ impl std::hash::Hash for Piece {
 }
 
 struct Router {
+    /// What the household watched.
     cache: EvictionIndex<Piece>,
+    /// What it holds for others, with the bytes fetched for each that no viewer has had yet.
+    placed: BTreeMap<u64, u64>,
     uplink: Rate,
+    shared: Uplink,
     on: bool,
+    switched_at: f64,
     switches_at: f64,
     next_rated: usize,
 }
@@ -65,6 +74,10 @@ impl Router {
 pub(super) struct Routers {
     pub tracker: Tracker<u32, u64>,
     all: Vec<Router>,
+    /// For placed content, the routers that are on and hold it.
+    placed_on: StableMap<u64, Vec<u32>>,
+    /// The bytes that were placed and dropped again with no viewer.
+    dropped_unplayed: u64,
     eviction: Eviction,
     churn: Option<Churn>,
     switches: BinaryHeap<Reverse<(u64, u32)>>,
@@ -76,6 +89,8 @@ impl Routers {
         let mut routers = Self {
             tracker: Tracker::new(network.rules),
             all: Vec::with_capacity(network.routers.len()),
+            placed_on: StableMap::default(),
+            dropped_unplayed: 0,
             eviction: network.eviction,
             churn: network.churn,
             switches: BinaryHeap::new(),
@@ -85,8 +100,11 @@ impl Routers {
             let cache = EvictionIndex::new(capacity);
             routers.all.push(Router {
                 cache,
+                placed: BTreeMap::new(),
                 uplink,
+                shared: Uplink::default(),
                 on: false,
+                switched_at: 0.0,
                 switches_at: f64::INFINITY,
                 next_rated: 0,
             });
@@ -107,19 +125,51 @@ impl Routers {
         }
     }
 
-    pub fn switched_off_at(&self, holder: u32) -> f64 {
+    pub fn switches_at(&self, holder: u32) -> f64 {
         self.all[holder as usize].switches_at
     }
 
+    pub fn is_on(&self, id: u32) -> bool {
+        self.all[id as usize].on
+    }
+
+    /// Since when the router has been off, if it is.
+    pub fn off_since(&self, id: u32) -> Option<f64> {
+        let router = &self.all[id as usize];
+        (!router.on).then_some(router.switched_at)
+    }
+
+    pub fn uplink_rate(&self, id: u32) -> Rate {
+        self.all[id as usize].uplink
+    }
+
+    pub fn uplink(&self, id: u32) -> &Uplink {
+        &self.all[id as usize].shared
+    }
+
+    /// Gives `downloader` an even share of the holder's uplink.
+    pub fn begin_upload(&mut self, holder: u32, downloader: u32, now: f64) {
+        self.all[holder as usize].shared.join(now);
+        self.tracker.upload_started(holder, downloader);
+    }
+
+    pub fn end_upload(&mut self, holder: u32, downloader: u32, now: f64) {
+        self.all[holder as usize].shared.leave(now);
+        self.tracker.upload_ended(holder, downloader);
+    }
+
     pub fn serve_locally(&mut self, home: u32, content: u64) -> bool {
-        self.all
-            .get_mut(home as usize)
-            .is_some_and(|router| router.on && router.cache.touch(&Piece(content, 0)))
+        let Some(router) = self.all.get_mut(home as usize).filter(|it| it.on) else { return false };
+        let is_watched = router.cache.touch(&Piece(content, 0));
+        self.mark_played(home, content) || is_watched
     }
 
     /// Opens the holders' uploads, and makes the home's own router, if it has one, store the content.
     pub fn begin_download(&mut self, viewing: &Viewing, content: u64, holders: &[u32], now: f64) {
-        holders.iter().for_each(|&holder| self.tracker.upload_started(holder, viewing.home));
+        for &holder in holders {
+            self.tracker.upload_started(holder, viewing.home);
+            self.mark_played(holder, content);
+        }
         self.store(viewing, content, now);
     }
 
@@ -139,7 +189,9 @@ impl Routers {
             * content.wrapping_sub(viewing.content) as f64;
         tracker.announce_partial(home, content);
         for evicted in router.cache.insert(Piece(content, start as u32), viewing.size) {
-            tracker.withdraw(home, evicted.0);
+            if !router.placed.contains_key(&evicted.0) {
+                tracker.withdraw(home, evicted.0);
+            }
         }
     }
 
@@ -156,7 +208,11 @@ impl Routers {
 
     pub fn switch(&mut self, id: u32, on: bool, now: f64) {
         let router = &mut self.all[id as usize];
-        router.on = on;
+        (router.on, router.switched_at) = (on, now);
+        router.shared.set_rate(if on { bits(router.uplink) } else { 0.0 }, now);
+        for &content in router.placed.keys() {
+            list_holder(&mut self.placed_on, content, id, on);
+        }
         if on {
             // One address for all: the model has no notion of nearer neighbours.
             self.tracker.join(id, Ipv4Addr::LOCALHOST.into());
@@ -166,6 +222,7 @@ impl Routers {
                 .cache
                 .in_eviction_order()
                 .for_each(|(piece, _)| self.tracker.announce(id, piece.0));
+            router.placed.keys().for_each(|&content| self.tracker.announce(id, content));
         } else {
             self.tracker.leave(id);
         }
