@@ -52,7 +52,7 @@ pub async fn measure(stage: &Stage) -> Result<Vec<Figure>> {
     fleet.wait_joined(0).await?;
     // Outside their hours, since they have no disks to fill.
     let uplink = Rate::from_bits_per_second(2_000_000);
-    let room = Room { capacity: 4 << 30, held: 0, uplink, is_open: false };
+    let room = Room { capacity: 4 << 30, uplink, ..Room::default() };
     for agent in 0..agents {
         fleet.tell(agent, ToTracker::Preload(Report::Room(room))).await?;
     }

@@ -98,6 +98,7 @@ impl Preloader {
             self.tell(Report::Room(Room::default()));
             return std::future::pending().await;
         }
+        self.cache.store.set_placed_wanted(false);
         let mut sensor = Sensor::toward(link.address.ip(), self.wan.clone());
         let (mut ticks, mut count, mut told) = (interval(TICK), 0u32, None);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -111,6 +112,7 @@ impl Preloader {
                         let bits = blocking(move || keep(&store, slices.as_chunks().0)).await;
                         self.tell(Report::Holding { serial, bits: bits.unwrap_or_default().into() });
                     }
+                    Order::Shortage(is_short) => self.cache.store.set_placed_wanted(is_short),
                     Order::Fill { serial: new, fill } => {
                         (fetching, serial) = (Some(self.fetch(link, fill).boxed()), new);
                     }
@@ -128,11 +130,7 @@ impl Preloader {
                     }
                     // The node takes a closed room for the end of the fill.
                     fetching.take_if(|_| !room.is_open);
-                    let played = self.played();
-                    match played - self.played_told.swap(played, Relaxed) {
-                        0 => {}
-                        news => self.tell(Report::Played(news)),
-                    }
+                    self.tell_played();
                     count = count.wrapping_add(1);
                 }
             }
@@ -169,6 +167,7 @@ impl Preloader {
         let reasons = [
             (self.hours == Hours::Off, State::Off),
             (!self.uploads.is_enabled(), State::NotSharing),
+            (self.uploads.is_paused(), State::QuotaSpent),
             (!has_cache, State::NoCache),
             (minute_of_day.is_none(), State::NoIsp),
             (!minute_of_day.is_some_and(|it| self.hours.contains(it)), State::OutsideHours),
@@ -180,12 +179,22 @@ impl Preloader {
     fn room(&self) -> Room {
         let usage = self.cache.store.placed_usage();
         let (uplink, is_open) = (self.uploads.offer(), self.state() == State::On);
-        Room { capacity: usage.capacity, held: usage.bytes, uplink, is_open }
+        Room {
+            capacity: usage.capacity,
+            held: usage.bytes,
+            uplink,
+            is_open,
+            is_paused: self.uploads.is_paused(),
+        }
     }
 
-    /// Bytes of placed slices that neighbours and the household have watched.
-    fn played(&self) -> u64 {
-        self.uploads.uploaded_from_placed.load(Relaxed) + self.cache.store.placed_usage().taken_over
+    fn tell_played(&self) {
+        let slices: Vec<_> = self.cache.store.take_played().into_iter().flat_map(short).collect();
+        if !slices.is_empty() {
+            let played = self.cache.store.placed_usage().played;
+            let bytes = played - self.played_told.swap(played, Relaxed);
+            self.tell(Report::Played { bytes, slices: slices.into() });
+        }
     }
 
     async fn fetch(&self, node: &Link, fill: Box<Fill>) -> Option<Fetched> {

@@ -16,6 +16,7 @@ pub(super) enum State {
     On,
     Off,
     NotSharing,
+    QuotaSpent,
     NoCache,
     NoIsp,
     OutsideHours,
@@ -41,6 +42,7 @@ impl Preloader {
             State::On => "The ISP may place video on this router now.".into(),
             State::Off => "Preloading is switched off.".into(),
             State::NotSharing => "Preloading needs sharing, and the upload limit is 0.".into(),
+            State::QuotaSpent => "The quota allows no uploads, so nothing more is fetched.".into(),
             State::NoCache => "There is no disk cache to preload into.".into(),
             State::NoIsp => "The ISP node has not been reached yet.".into(),
             State::OutsideHours => format!(
@@ -57,7 +59,7 @@ impl Preloader {
             held_bytes: usage.bytes,
             capacity: usage.capacity,
             fetched_bytes: self.fetched.load(Relaxed),
-            played_bytes: self.played(),
+            played_bytes: usage.played,
         }
     }
 }

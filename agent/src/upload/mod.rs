@@ -48,8 +48,6 @@ pub(crate) struct Uploads {
     pub grant_keys: GrantKeys,
     /// Object bytes sent.
     pub uploaded: AtomicU64,
-    /// Those of placed slices that went to viewers.
-    pub uploaded_from_placed: AtomicU64,
     /// Woken when the offer may have changed.
     pub changed: Notify,
     enabled: bool,
@@ -67,13 +65,11 @@ impl Uploads {
             Upload::AtMost(rate) => Some(rate),
             Upload::Auto | Upload::Off => None,
         };
-        let (uploaded, uploaded_from_placed, changed, limiter, downloaders, last_active) =
-            Default::default();
+        let (uploaded, changed, limiter, downloaders, last_active) = Default::default();
         Self {
             quota: Quota::load(config.file.data_dir.join("quota"), config.file.quota),
             grant_keys: GrantKeys::default(),
             uploaded,
-            uploaded_from_placed,
             changed,
             enabled: config.file.upload != Upload::Off,
             on_a_line: false.into(),
@@ -89,13 +85,14 @@ impl Uploads {
         self.enabled
     }
 
+    /// Whether the quota keeps it from uploading.
+    pub fn is_paused(&self) -> bool {
+        self.quota.is_spent() || self.quota.is_unsaved()
+    }
+
     /// The rate at which it may upload now.
     pub fn limit(&self) -> Rate {
-        if self.enabled && !self.quota.is_spent() && !self.quota.is_unsaved() {
-            self.uplink.lock().limit()
-        } else {
-            Rate::ZERO
-        }
+        if self.enabled && !self.is_paused() { self.uplink.lock().limit() } else { Rate::ZERO }
     }
 
     pub fn set_on_a_line(&self, on_a_line: bool) {

@@ -115,7 +115,6 @@ impl UploadServer {
         if request.with_hashes {
             self.write_paced(&mut stream, hashes.as_bytes(), false).await?;
         }
-        let counts_as_played = !is_fill && self.cache.store.is_placed(request.id);
         let mut groups = request.groups.start..request.groups.end.min(hashes.groups());
         while !groups.is_empty() {
             let Ok(Some(bytes)) = timeout(GROUP_TIMEOUT, slice.read(groups.clone())).await else {
@@ -124,8 +123,8 @@ impl UploadServer {
             if self.write_paced(&mut stream, &bytes, true).await.is_none() {
                 break;
             }
-            if counts_as_played {
-                self.uploads.uploaded_from_placed.fetch_add(bytes.len() as u64, Relaxed);
+            if !is_fill {
+                self.cache.store.note_played(request.id, bytes.len() as u64);
             }
             groups.start += bytes.len().div_ceil(GROUP_BYTES) as u32;
         }

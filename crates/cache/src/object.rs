@@ -203,7 +203,7 @@ impl Object {
     }
 
     /// Whether the slice is on disk or under way.
-    pub(super) async fn has_slice(&self, index: u32) -> bool {
+    pub async fn has_slice(&self, index: u32) -> bool {
         self.supplied(index).is_some()
             || self.slice_id(index).await.is_some_and(|id| self.cache.store.contains(id))
     }

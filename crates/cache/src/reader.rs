@@ -85,7 +85,7 @@ impl Reader {
         Self { counted: false, ..self }
     }
 
-    /// All of a manifest, whose size was bounded when it was stored.
+    /// All of its range, which must be bounded, as a manifest was when it was stored.
     pub async fn read_to_end(&mut self) -> Result<Bytes, Failure> {
         let mut all = Vec::new();
         while let Some(chunk) = self.next().await? {

@@ -89,6 +89,7 @@ impl Object {
                     Arc::new(request.continuing(head.version)),
                     end,
                     located.take(),
+                    held.is_some(),
                 ));
                 return Ok(Source::Memory { fill, is_new: true });
             }
@@ -149,8 +150,14 @@ impl Object {
     }
 }
 
-/// Fills a slice that a reader waits for.
-async fn supply(feed: Feed, request: Arc<Request>, end: u64, located: Option<Located>) {
+/// Fills a slice that a reader waits for. `is_unreadable` says that the store has it, but to no avail.
+async fn supply(
+    feed: Feed,
+    request: Arc<Request>,
+    end: u64,
+    located: Option<Located>,
+    is_unreadable: bool,
+) {
     let (object, index) = (feed.object.clone(), feed.fill.index);
     let start = slice_start(index);
     let outcome = async {
@@ -171,6 +178,11 @@ async fn supply(feed: Feed, request: Arc<Request>, end: u64, located: Option<Loc
             asked.end = asked.end.min(slice_start(index.saturating_add(unshared.max(1))));
             let swarm: Arc<dyn Swarm> = swarm.into();
             if let Some(id) = id {
+                // Such as one that was placed here. The reader looks again, and finds it on the disk.
+                if !is_unreadable && object.cache.store.contains(id) {
+                    object.link(index, id);
+                    return Ok(None);
+                }
                 feed.fill.share(object.name(index), id, swarm.clone());
             }
             if swarm.has_holders() {

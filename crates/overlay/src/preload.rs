@@ -34,15 +34,15 @@ pub enum Report {
     Holding { serial: u64, bits: ByteBuf },
     /// Answers `Fill`.
     Filled { serial: u64, is_stored: bool },
-    /// Bytes that viewers have got from placed slices, since the last such message.
-    Played(u64),
+    /// The bytes that viewers have got from placed slices since the last such message, and the slices' short ids.
+    Played { bytes: u64, slices: ByteBuf },
 }
 
 /// What a router offers.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Room {
-    /// The most bytes that it would hold for others. With 0 its owner has not consented, or it is full.
+    /// The most bytes that it would hold for others. A router without consent offers the default room.
     pub capacity: u64,
     /// Those that it holds.
     pub held: u64,
@@ -50,14 +50,18 @@ pub struct Room {
     pub uplink: Rate,
     /// Whether it is within its hours, and its household is not downloading.
     pub is_open: bool,
+    /// Whether its quota keeps it from uploading, for days perhaps.
+    pub is_paused: bool,
 }
 
-/// From the node. Each ends the fill under way.
+/// From the node. A list or a fill ends the fill under way.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Order {
     /// All that it is to hold for others, as sorted short ids. It deletes the rest.
     Keep { serial: u64, slices: ByteBuf },
+    /// Whether the node has more to place than its routers have room for.
+    Shortage(bool),
     /// A slice to fetch.
     Fill { serial: u64, fill: Box<Fill> },
 }

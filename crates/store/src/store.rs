@@ -81,8 +81,7 @@ struct State {
     backing: Arc<Backing>,
     eviction: EvictionIndex<SliceId>,
     placed: Placed<SliceId>,
-    /// Bytes of placed slices that the household has asked for, and so made its own.
-    taken_over: u64,
+    played: placed::Played,
     unsaved_uses: HashSet<SliceId>,
     uses_saved: Instant,
     used_since_upkeep: bool,
@@ -115,7 +114,7 @@ impl Store {
             backing: diskless(&config),
             eviction: EvictionIndex::new(0),
             placed: Placed::default(),
-            taken_over: 0,
+            played: Default::default(),
             unsaved_uses: HashSet::default(),
             uses_saved: Instant::now(),
             used_since_upkeep: false,

@@ -49,7 +49,9 @@ impl Agents {
             Report::Filled { serial, is_stored } => {
                 table.on_filled(known?, serial, is_stored, now_ms)?
             }
-            Report::Played(bytes) => table.totals.played += bytes.min(MOST_PLAYED),
+            Report::Played { bytes, slices } => {
+                table.on_played(known?, bytes.min(MOST_PLAYED), slices.as_chunks().0)
+            }
         }
         Some(())
     }
@@ -69,6 +71,7 @@ impl Agents {
     pub fn tell(&self, shared: &Shared, router: Number, action: Action) {
         let Some(agent) = self.0.get(&router) else { return };
         let order = match action {
+            Action::Shortage(is_short) => Order::Shortage(is_short),
             Action::Keep { serial, slices } => {
                 Order::Keep { serial, slices: slices.concat().into() }
             }

@@ -1,18 +1,22 @@
-//! What preloading asks of a cache: to fetch an object, or to read a slice by its id.
+//! What preloading asks of a cache: to fetch a manifest or a slice, or to read a slice by its id.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use hearth_cache::{Basis, Cache, Cached, Opened, Passed, Reader, Request};
+use hearth_cache::{
+    Basis, Cache, Cached, Lease, Opened, Passed, Reader, Request, slice_of, slice_start,
+};
 use hearth_http::rules::Reason;
-use hearth_http::rules::headers::{from_pairs, text};
+use hearth_http::rules::freshness::has_validator;
+use hearth_http::rules::headers::{from_pairs, text, varies_on};
 use hearth_http::tasks::blocking;
-use hearth_policy::SLICE_BYTES;
 use hearth_policy::token_bucket::TokenBucket;
 use hearth_policy::units::Rate;
+use hearth_policy::{GROUP_BYTES, SLICE_BYTES};
 use hearth_store::{GroupHashes, SliceId, SliceName};
-use http::HeaderValue;
 use http::header::{LOCATION, USER_AGENT};
+use http::{HeaderName, HeaderValue};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
@@ -21,9 +25,6 @@ use crate::advice::Cause;
 use crate::sighting::Sighting;
 
 const AGENT: HeaderValue = HeaderValue::from_static("hearth-preload/1");
-
-/// The largest object: its slices' names must fit a message between nodes.
-const LARGEST: u64 = 64 << 30;
 
 /// Holds all that preloading sends and fetches to one rate.
 pub(super) struct Pacer {
@@ -46,21 +47,24 @@ impl Pacer {
         }
     }
 
+    /// Group by group, so that a whole slice does not hold up the fills beside it.
     pub async fn take(&self, bytes: usize) {
-        let debt = self.bucket.lock().1.charge(bytes.div_ceil(1024) as u32, self.started.elapsed());
-        if !debt.is_zero() {
-            tokio::time::sleep(debt).await;
+        for start in (0..bytes).step_by(GROUP_BYTES) {
+            let kib = (bytes - start).min(GROUP_BYTES).div_ceil(1024) as u32;
+            let debt = self.bucket.lock().1.charge(kib, self.started.elapsed());
+            if !debt.is_zero() {
+                tokio::time::sleep(debt).await;
+            }
         }
     }
 }
 
-/// One object to bring into the cache.
+/// A manifest, or one slice of a file, to bring into the cache.
 #[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Wanted {
     pub path: String,
     pub headers: Vec<(String, String)>,
-    /// Whether it is enough to learn that it is video.
-    pub is_probe: bool,
+    pub index: u32,
 }
 
 /// What it turned out to be.
@@ -68,17 +72,23 @@ pub(super) struct Wanted {
 #[serde(rename_all = "snake_case")]
 pub(super) enum Object {
     Manifest(ByteBuf),
-    /// Its slices, and the bytes that the origin sent for them now.
-    Video(Vec<Sighting>, u64),
+    Video(Video),
     Moved(String),
 }
 
+/// One slice, and what it tells of its file.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Video {
+    pub sighting: Sighting,
+    pub version: u64,
+    pub length: u64,
+    pub has_validator: bool,
+    /// Whether the origin had to send it.
+    pub is_new: bool,
+}
+
 /// The error names the cause, and quotes no URL.
-pub(super) async fn fetch(
-    cache: &Arc<Cache>,
-    pacer: &Pacer,
-    wanted: Wanted,
-) -> Result<Object, String> {
+pub(super) async fn fetch(cache: &Arc<Cache>, wanted: Wanted) -> Result<Object, String> {
     let target = cache.origins.route(None, &wanted.path).map_err(|error| error.to_string())?;
     if !target.origin.spec.preload {
         return Err(not_allowed(&target.origin.spec.name));
@@ -87,15 +97,23 @@ pub(super) async fn fetch(
     headers.entry(USER_AGENT).or_insert(AGENT);
     let place = cache.catalog.place(&target, 0);
     let request = Arc::new(Request::new(target.clone(), headers, None).own(target, place));
-    let opened = cache.open(&request, Some(0..u64::MAX)).await;
+    let bytes = slice_start(wanted.index)..slice_start(wanted.index) + SLICE_BYTES as u64;
+    let opened = cache.open(&request, Some(bytes.clone())).await;
     match opened.map_err(|failure| failure.to_string())? {
         Opened::Cached(Cached { lease, .. }) if lease.object.record().head.manifest => {
             let mut reader = Reader::new(lease, request.clone(), 0..u64::MAX, 1, None).uncounted();
             let body = reader.read_to_end().await.map_err(|failure| failure.to_string())?;
             manifest(cache.read_manifest(&request.target, body).await)
         }
-        Opened::Cached(_) if wanted.is_probe => Ok(Object::Video(Vec::new(), 0)),
-        Opened::Cached(cached) => video(pacer, request, cached).await,
+        Opened::Cached(cached) => {
+            // Only the operator can know what players send.
+            let is_given =
+                |name: &HeaderName| wanted.headers.iter().any(|(given, _)| name == given.as_str());
+            match varies_on(&cached.lease.object.record().head).iter().all(is_given) {
+                true => video(request, cached, bytes).await.map(Object::Video),
+                false => Err(not_shared(Reason::Vary)),
+            }
+        }
         Opened::Reply(passed) => {
             let Passed { fetched, reason, .. } = *passed;
             let status = fetched.reply.status;
@@ -124,34 +142,29 @@ fn manifest(body: Option<hearth_cache::ManifestBody>) -> Result<Object, String> 
     Ok(Object::Manifest(Vec::from(text).into()))
 }
 
-async fn video(pacer: &Pacer, request: Arc<Request>, cached: Cached) -> Result<Object, String> {
-    let object = cached.lease.object.clone();
-    let is_new = cached.basis == Basis::Fetched || !object.is_whole().await;
-    let mut reader = Reader::new(cached.lease, request.clone(), 0..u64::MAX, 2, None).uncounted();
-    let (mut ids, mut body, mut length) = (Vec::new(), Vec::new(), 0);
-    loop {
-        let chunk = reader.next().await.map_err(|failure| failure.to_string())?;
-        // A chunk never crosses a slice's end.
-        body.extend_from_slice(chunk.as_deref().unwrap_or_default());
-        length += chunk.as_ref().map_or(0, |chunk| chunk.len() as u64);
-        if body.len() >= SLICE_BYTES || chunk.is_none() && !body.is_empty() {
-            let slice = std::mem::take(&mut body);
-            let hashes =
-                blocking(move || GroupHashes::of(&slice)).await.ok_or("the node is stopping")?;
-            ids.push(hashes.id(SliceName { key: &object.key, index: ids.len() as u32 }));
-        }
-        match chunk {
-            _ if length > LARGEST => return Err("a file is over 64 GiB".into()),
-            Some(chunk) if is_new => pacer.take(chunk.len()).await,
-            Some(_) => {}
-            None => break,
-        }
-    }
-    let head = hearth_store::Head { length: Some(length), ..object.record().head.clone() };
-    let slices =
-        (0..).zip(ids).map(|(index, id)| Sighting::of(&request, &object.key, &head, index, id));
-    let slices = slices.collect::<Option<_>>().ok_or("it is live, or transcoded by this node")?;
-    Ok(Object::Video(slices, if is_new { length } else { 0 }))
+async fn video(request: Arc<Request>, cached: Cached, bytes: Range<u64>) -> Result<Video, String> {
+    let (object, index) = (cached.lease.object.clone(), slice_of(bytes.start));
+    let is_new = cached.basis == Basis::Fetched || !object.has_slice(index).await;
+    let mut reader = Reader::new(cached.lease, request.clone(), bytes, 2, None).uncounted();
+    // A reply that states no length is read on only while someone wants its end.
+    let to_the_end =
+        object.record().head.length.is_none().then(|| Lease::new(object.clone(), &(0..u64::MAX)));
+    let length =
+        object.length().await.ok_or("a file states no length, and is cut short or too long")?;
+    drop(to_the_end);
+    let body = reader.read_to_end().await.map_err(|failure| failure.to_string())?;
+    let hashes = blocking(move || GroupHashes::of(&body)).await.ok_or("the node is stopping")?;
+    let (id, head) = (hashes.id(SliceName { key: &object.key, index }), &object.record().head);
+    let sighting =
+        Sighting::of(&request, &object.key, head, index, id).filter(|it| it.slice.bytes > 0);
+    let sighting = sighting.ok_or("a file is empty, live, or transcoded by this node")?;
+    Ok(Video {
+        sighting,
+        version: head.version,
+        length,
+        has_validator: has_validator(head),
+        is_new,
+    })
 }
 
 /// A slice's verified bytes.
@@ -160,7 +173,7 @@ pub(super) async fn read(cache: &Arc<Cache>, id: SliceId) -> Option<Vec<u8>> {
     let hashes = slice.hashes().await?;
     let mut body = Vec::with_capacity(hashes.slice_length());
     while body.len() < hashes.slice_length() {
-        let first = body.len() / hearth_policy::GROUP_BYTES;
+        let first = body.len() / GROUP_BYTES;
         body.extend_from_slice(&slice.read(first as u32..hashes.groups()).await?);
     }
     Some(body)

@@ -20,6 +20,9 @@ const MOST_SLICES: usize = 1 << 21;
 /// Demand fades with this time constant, so that what is left of it is the requests of a day.
 const DAY_MS: f32 = 86_400_000.0;
 
+/// What a slice takes on a router's disk beyond its bytes: its hashes, its name and half a block.
+pub(super) const FILE_BYTES: u64 = 8 << 10;
+
 pub(super) type PartKey = u64;
 
 /// The table's name for a router.
@@ -48,13 +51,12 @@ pub(super) struct Part {
     pub since_ms: i64,
     /// In the order first seen, which is the order of play. A position never changes.
     pub slices: Vec<Slice>,
-    /// The order that it belongs to, and the viewers that this expects for it.
-    pub order: Option<(String, f32)>,
+    /// The orders that it belongs to, each with the viewers that it expects. Titles can share segments.
+    pub orders: Vec<(String, f32)>,
     /// The routers that are to hold some of it, the longest serving first.
     pub holders: Vec<Number>,
-    /// What a viewer has asked for since it was placed.
-    pub played: Mask,
     /// What this node's cache has dropped.
+    #[serde(skip)]
     pub lost: Mask,
     /// What this node is sending to a router.
     #[serde(skip)]
@@ -63,9 +65,13 @@ pub(super) struct Part {
 }
 
 impl Part {
-    /// The title of the order that it belongs to.
-    pub fn ordered_as(&self) -> Option<&str> {
-        self.order.as_ref().map(|(title, _)| title.as_str())
+    pub fn is_ordered(&self) -> bool {
+        !self.orders.is_empty()
+    }
+
+    /// The titles of the orders that it belongs to.
+    pub fn ordered_as(&self) -> impl Iterator<Item = &str> {
+        self.orders.iter().map(|(title, _)| title.as_str())
     }
 
     pub fn all(&self) -> Mask {
@@ -156,6 +162,10 @@ impl Catalog {
         }
     }
 
+    pub fn place_of(&self, id: &ShortId) -> Option<(PartKey, u8)> {
+        self.places.get(id).copied()
+    }
+
     /// Notes a slice; `None` if the catalog is full.
     pub fn enter(&mut self, sighting: &Sighting, now_ms: i64) -> Option<Entered> {
         let Sighting { slice, title, rendition, start_seconds, .. } = sighting;
@@ -197,7 +207,6 @@ impl Catalog {
     /// Counts a look-up of the slice that has been `entered`.
     pub fn count(&mut self, entered: &Entered, asked: &Asked, now_ms: i64) {
         if let Some(part) = self.parts.get_mut(&entered.part) {
-            part.played |= 1 << entered.at;
             part.demand.count(asked, 1 << entered.at, now_ms);
         }
     }
@@ -212,7 +221,7 @@ impl Catalog {
     /// of those not placed while the catalog is nearly full.
     pub fn forgettable(&self, now_ms: i64) -> Vec<PartKey> {
         let mut over = self.places.len().saturating_sub(MOST_SLICES / 5 * 4);
-        let mut parts: Vec<_> = self.parts.iter().filter(|(_, it)| it.order.is_none()).collect();
+        let mut parts: Vec<_> = self.parts.iter().filter(|(_, it)| !it.is_ordered()).collect();
         if over > 0 {
             parts.sort_by_cached_key(|(_, it)| {
                 (!it.holders.is_empty(), it.requests(now_ms).to_bits())

@@ -80,9 +80,9 @@ impl Driver {
         let mut table: Table = load(&table_file);
         table.resume(now_ms);
         // The two files are not written at once, so either may be the later.
-        let known: HashSet<_> = table.catalog.parts.values().filter_map(Part::ordered_as).collect();
+        let known: HashSet<_> = table.catalog.parts.values().flat_map(Part::ordered_as).collect();
         let jobs = Jobs::open(folder.join("preloads"), |title| known.contains(title));
-        table.remove_where(|it| it.ordered_as().is_some_and(|it| jobs.get(it).is_none()), now_ms);
+        table.cancel(|title| jobs.get(title).is_none(), now_ms);
         let (now, rules) = (Instant::now(), rules_of(&config));
         let mut driver = Self {
             agents: Agents::default(),
@@ -161,7 +161,8 @@ impl Driver {
                 self.agents.on_report(&mut self.table, agent, report, now_ms)?
             }
             Event::Lost(permit) => {
-                self.jobs.on_lost(&self.table.on_lost(permit.router, permit.serial)?)
+                let titles = self.table.on_lost(permit.router, permit.serial)?;
+                titles.iter().for_each(|title| self.jobs.on_lost(title));
             }
             Event::Order(order, reply) => {
                 return Some((
@@ -172,27 +173,43 @@ impl Driver {
             Event::Cancel(title, reply) => {
                 return Some((reply, self.cancel_where(|order| order.title == title, now_ms)));
             }
-            Event::Fetched(title, at_ms, Fetched { slices, problem }) => {
-                let viewers = self.jobs.get(&title).filter(|order| order.at_ms == at_ms)?.viewers;
-                // What could not be fetched this time may be on the routers from the last.
-                if problem.is_none() {
-                    self.table.release(&title);
-                }
-                let is_full = !self.table.on_fetched((&title, viewers), &slices, now_ms);
-                let full = is_full.then(|| "the node's catalog of slices is full".into());
-                self.jobs.on_fetched(&title, problem.or(full));
-                self.needs_round = true;
+            Event::Fetched(title, at_ms, fetched) => {
+                self.on_fetched(&title, at_ms, fetched, now_ms)?
             }
         }
         None
+    }
+
+    fn on_fetched(&mut self, title: &str, at_ms: i64, fetched: Fetched, now_ms: i64) -> Option<()> {
+        let viewers = self.jobs.get(title).filter(|order| order.at_ms == at_ms)?.viewers;
+        let Fetched { slices, problem, lacks_validators } = fetched;
+        // A purge while it was being fetched could not tell that it named this title.
+        let names = || slices.iter().flat_map(|(it, _)| [&*it.slice.key, &*it.title]);
+        if self
+            .purges
+            .since(at_ms)
+            .iter()
+            .flatten()
+            .any(|it| is_purged(it, (title, at_ms), names()))
+        {
+            return self.cancel_where(|order| order.title == title, now_ms).ok().map(drop);
+        }
+        // What could not be fetched this time may be on the routers from the last.
+        if problem.is_none() {
+            self.table.drop_unlisted(title, &slices, now_ms);
+        }
+        let is_full = !self.table.on_fetched((title, viewers), &slices, now_ms);
+        let full = is_full.then(|| "the node's catalog of slices is full".into());
+        self.jobs.on_fetched(title, problem.or(full), lacks_validators);
+        self.needs_round = true;
+        Some(())
     }
 
     /// Ends orders, and takes their titles off the routers. Tells whether there were any.
     fn cancel_where(&mut self, ends: impl Fn(&Order) -> bool, now_ms: i64) -> Result<bool, String> {
         let (titles, saved) = self.jobs.end_where(ends);
         if !titles.is_empty() {
-            let is_ended = |title: &str| titles.iter().any(|ended| ended == title);
-            self.table.remove_where(|part| part.ordered_as().is_some_and(is_ended), now_ms);
+            self.table.cancel(|title| titles.iter().any(|ended| ended == title), now_ms);
             self.needs_round = true;
         }
         saved.map(|()| !titles.is_empty())
@@ -214,7 +231,8 @@ impl Driver {
         };
         let hit = self.table.remove_where(is_hit, now_ms);
         let is_named = |order: &Order| {
-            let names = |purge| is_purged(purge, (&order.title, order.at_ms), std::iter::empty());
+            let manifests = || order.manifests.iter().map(String::as_str);
+            let names = |purge| is_purged(purge, (&order.title, order.at_ms), manifests());
             hit.contains(&order.title) || purges.iter().any(names)
         };
         let _ = self.cancel_where(is_named, now_ms);
@@ -226,8 +244,10 @@ impl Driver {
         self.table.sample(millis(keys.away), now_ms);
         let (ended, _) =
             self.jobs.end_where(|it| now_ms.saturating_sub(it.at_ms) > millis(keys.keep));
-        ended.iter().for_each(|title| self.table.release(title));
-        self.needs_round |= !ended.is_empty();
+        if !ended.is_empty() {
+            self.table.release(|title| ended.iter().any(|ended| ended == title));
+            self.needs_round = true;
+        }
         self.next_sample = again(begun, Duration::from_secs(1), 1000);
     }
 

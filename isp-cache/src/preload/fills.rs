@@ -4,8 +4,9 @@ use std::cmp::Reverse;
 
 use hearth_overlay::preload::{MAX_PLACED, ShortId, short};
 
-use super::catalog::{Mask, Number, Part, PartKey, bits};
-use super::table::{Filling, Listing, Router, Session, Table};
+use super::catalog::{FILE_BYTES, Mask, Number, Part, PartKey, bits};
+use super::router::{Filling, Listing, Router, Session};
+use super::table::Table;
 use crate::sighting::Slice;
 
 /// A list or a fill that has had no answer is given up after this long. A slow uplink needs minutes for a slice.
@@ -20,7 +21,7 @@ const PEER_TRIES: u8 = 3;
 
 /// After this many, which take some minutes, what it lacks is placed elsewhere, and it gets no more for a while.
 const MOST_FAILURES: u8 = 10;
-const STUCK_MS: i64 = 6 * 3_600_000;
+const STUCK_MS: i64 = 1_800_000;
 
 /// A router's most urgent parts, and a part's holders, that are looked at for one fill.
 const PARTS_WEIGHED: usize = 8;
@@ -29,6 +30,7 @@ const HOLDERS_WEIGHED: usize = 64;
 /// What a router is to be told.
 #[derive(Debug, PartialEq)]
 pub(super) enum Action {
+    Shortage(bool),
     Keep { serial: u64, slices: Vec<ShortId> },
     Fill { serial: u64, slice: Slice, title: String, source: Option<Number> },
 }
@@ -56,8 +58,11 @@ impl Table {
     }
 
     fn next_for(&mut self, number: Number, allowance: Allowance, now_ms: i64) -> Option<Action> {
-        let serial = self.last_serial + 1;
+        let (serial, is_short) = (self.last_serial + 1, self.is_short);
         let session = self.session_of(number)?;
+        if std::mem::replace(&mut session.knows_shortage, is_short) != is_short {
+            return Some(Action::Shortage(is_short));
+        }
         let relists_ms = match session.listing {
             Listing::Due { at_ms } => at_ms,
             Listing::Sent { at_ms, .. } => at_ms + LIST_TIMEOUT_MS,
@@ -128,10 +133,10 @@ impl Table {
             self.session_of(number)?.next_ms = i64::MAX;
             return None;
         }
-        lacking.retain(|(_, part, _)| allowance.measured || part.order.is_some());
+        lacking.retain(|(_, part, _)| allowance.measured || part.is_ordered());
         lacking.sort_by_cached_key(|(_, part, missing)| {
             let (is_lost, requests) = (missing & !part.lost == 0, part.requests(now_ms).to_bits());
-            (is_lost, part.order.is_none(), Reverse(requests), !part.is_opening)
+            (is_lost, !part.is_ordered(), Reverse(requests), !part.is_opening)
         });
         let node_is_free = self.sending < allowance.from_node;
         lacking.into_iter().take(PARTS_WEIGHED).find_map(|(key, part, missing)| {
@@ -162,14 +167,23 @@ impl Table {
             };
             if let Some(session) = holder.session.as_ref().filter(usable).filter(|_| held != 0) {
                 elsewhere |= held;
-                let offer = (holder.area == router.area, session.room.uplink, held, *number);
-                best = best.max((!session.is_source).then_some(offer));
+                // After a failure the next in turn is tried, since the best may be what failed.
+                if !session.is_source && (own.failures == 0 || best.is_none()) {
+                    best = best.max(Some((
+                        holder.area == router.area,
+                        session.room.uplink,
+                        held,
+                        *number,
+                    )));
+                }
             }
         }
         let left_to_peers = if own.failures < PEER_TRIES { elsewhere } else { 0 };
         let from_node = bits(missing & !left_to_peers & !part.sending & !part.lost).next();
-        let from_peer =
-            best.and_then(|(.., held, number)| Some((bits(held).next()?, Some(number))));
+        let only_at_peers = left_to_peers | part.lost;
+        let from_peer = best.and_then(|(.., held, number)| {
+            Some((bits(held & only_at_peers).next()?, Some(number)))
+        });
         from_node.filter(|_| node_is_free).map(|at| (at, None)).or(from_peer)
     }
 
@@ -206,11 +220,16 @@ impl Table {
     ) -> Option<()> {
         self.session_of(number)?.filling.filter(|it| it.serial == serial)?;
         let Filling { part, at, source, .. } = self.end_fill(number)?;
+        let bytes = self.catalog.parts.get(&part)?.bytes(1 << at);
         let session = self.session_of(number)?;
         if !is_stored {
-            session.failures = session.failures.saturating_add(1);
+            // A neighbour that is busy or gone is not this router's fault.
+            let most = if source.is_some() { PEER_TRIES.max(session.failures) } else { u8::MAX };
+            session.failures = session.failures.saturating_add(1).min(most);
+            let is_full =
+                session.room.held.saturating_add(bytes + FILE_BYTES) > session.room.capacity;
             session.next_ms = now_ms + (250 << session.failures.min(MOST_FAILURES));
-            if session.failures >= MOST_FAILURES {
+            if is_full || session.failures >= MOST_FAILURES {
                 session.stuck_until_ms = now_ms + STUCK_MS;
                 self.relieve(number, |stripe| stripe.held, now_ms);
             }
@@ -218,23 +237,16 @@ impl Table {
         }
         session.failures = 0;
         self.routers.get_mut(&number)?.stripes.get_mut(&part)?.held |= 1 << at;
-        self.totals.from_peers += source.and(self.catalog.parts.get(&part))?.bytes(1 << at);
+        self.totals.from_peers += source.map_or(0, |_| bytes);
         Some(())
     }
 
-    /// The node has not got the slice that it was to send. Returns the order that wants it fetched again.
-    pub fn on_lost(&mut self, number: Number, serial: u64) -> Option<String> {
+    /// The node has not got the slice that it was to send. Returns the orders that want it fetched again.
+    pub fn on_lost(&mut self, number: Number, serial: u64) -> Option<Vec<String>> {
         self.session_of(number)?.filling.filter(|it| it.serial == serial)?;
         let Filling { part, at, .. } = self.end_fill(number)?;
         let part = self.catalog.parts.get_mut(&part)?;
         part.lost |= 1 << at;
-        part.ordered_as().map(str::to_owned)
-    }
-}
-
-impl Session {
-    /// Whether it can take part in a fill, at either end.
-    fn is_ready(&self) -> bool {
-        self.room.is_open && matches!(self.listing, Listing::Answered { .. })
+        Some(part.ordered_as().map(str::to_owned).collect())
     }
 }

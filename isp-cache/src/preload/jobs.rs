@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use hearth_store::state_file;
 use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::orders::Order;
@@ -19,10 +20,15 @@ use super::title::{Fetched, TitleReader};
 /// Orders at once.
 const MOST_ORDERS: usize = 256;
 
+/// Titles fetched at once. They share `rate`, and each holds a slice in memory.
+const MOST_RUNNING: usize = 4;
+
 /// A title is fetched again no sooner than this after a failure, or after the last time.
 const REFETCH: Duration = Duration::from_secs(600);
 
 const DROPPED: &str = "the node's cache drops it before the routers have it; raise `cache_size`";
+
+const NO_VALIDATORS: &str = "its large files have no ETag or Last-Modified, so past their lifetime viewers get them from the origin again";
 
 /// What a state file holds. One that cannot be read is set aside, so that nothing is written over it.
 pub(super) fn load<T: DeserializeOwned + Default>(path: &Path) -> T {
@@ -44,6 +50,16 @@ struct Job {
     has_run: bool,
     not_before: Option<Instant>,
     problem: Option<String>,
+    lacks_validators: bool,
+}
+
+/// A job in the file.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Saved {
+    order: Order,
+    is_whole: bool,
+    lacks_validators: bool,
 }
 
 pub(super) struct Jobs {
@@ -54,9 +70,9 @@ pub(super) struct Jobs {
 impl Jobs {
     /// The orders of the last run. `is_known` tells whether a title's slices were saved too.
     pub fn open(path: PathBuf, is_known: impl Fn(&str) -> bool) -> Self {
-        let job = |(order, is_whole): (Order, bool)| {
+        let job = |Saved { order, is_whole, lacks_validators }| {
             let is_due = !is_whole || !is_known(&order.title);
-            (order.title.clone(), Job { order, is_due, ..Job::default() })
+            (order.title.clone(), Job { order, is_due, lacks_validators, ..Job::default() })
         };
         Self { by_title: load::<Vec<_>>(&path).into_iter().map(job).collect(), path }
     }
@@ -102,22 +118,22 @@ impl Jobs {
         }
     }
 
-    pub fn on_fetched(&mut self, title: &str, problem: Option<String>) {
+    pub fn on_fetched(&mut self, title: &str, problem: Option<String>, lacks_validators: bool) {
         let Some(job) = self.by_title.get_mut(title) else { return };
         if let Some(problem) = &problem {
             tracing::warn!(problem, "cannot fetch all of a title to preload; trying again later");
             (job.is_due, job.not_before) = (true, Some(Instant::now() + REFETCH));
         }
-        (job.running, job.problem) = (None, problem);
+        (job.running, job.problem, job.lacks_validators) = (None, problem, lacks_validators);
         let _ = self.save();
     }
 
     pub fn start_due(&mut self, shared: &Arc<Shared>) {
-        let now = Instant::now();
-        for job in self.by_title.values_mut().filter(|job| job.is_due) {
-            if job.not_before.is_some_and(|time| now < time) {
-                continue;
-            }
+        let (now, running) =
+            (Instant::now(), self.by_title.values().filter(|it| it.running.is_some()).count());
+        let may_start =
+            |job: &&mut Job| job.is_due && job.not_before.is_none_or(|time| now >= time);
+        for job in self.by_title.values_mut().filter(may_start).take(MOST_RUNNING - running) {
             let bytes = Arc::<AtomicU64>::default();
             let task = tokio::spawn(fetch(shared.clone(), job.order.clone(), bytes.clone()));
             job.not_before = std::mem::replace(&mut job.has_run, true).then_some(now + REFETCH);
@@ -129,14 +145,24 @@ impl Jobs {
         self.by_title.values().map(|job| {
             let bytes = job.running.as_ref().map(|(_, bytes)| bytes.load(Relaxed));
             let bytes = bytes.or((job.is_due && job.problem.is_none()).then_some(0));
-            (&job.order, Fetching { bytes, problem: job.problem.clone() })
+            (
+                &job.order,
+                Fetching {
+                    bytes,
+                    problem: job.problem.clone(),
+                    caveat: job.lacks_validators.then_some(NO_VALIDATORS),
+                },
+            )
         })
     }
 
     fn save(&self) -> Result<(), String> {
-        let is_whole = |job: &Job| !job.is_due && job.running.is_none();
-        let orders: Vec<_> =
-            self.by_title.values().map(|job| (&job.order, is_whole(job))).collect();
+        let saved = |job: &Job| Saved {
+            order: job.order.clone(),
+            is_whole: !job.is_due && job.running.is_none(),
+            lacks_validators: job.lacks_validators,
+        };
+        let orders: Vec<_> = self.by_title.values().map(saved).collect();
         state_file::save(&self.path, &orders).map_err(|error| {
             tracing::warn!(%error, "cannot save the list of preloads");
             format!("cannot save the list of preloads: {error}")
@@ -147,7 +173,7 @@ impl Jobs {
 async fn fetch(shared: Arc<Shared>, order: Order, bytes: Arc<AtomicU64>) {
     let (title, at_ms) = (order.title.clone(), order.at_ms);
     let fetched = match TitleReader::new(shared.site.clone(), order) {
-        Ok(reader) => reader.fetch([&bytes, &shared.origin_bytes]).await,
+        Ok(reader) => reader.fetch(&bytes).await,
         Err(problem) => Fetched { problem: Some(problem), ..Fetched::default() },
     };
     let _ = shared.events.send(Event::Fetched(title, at_ms, fetched)).await;

@@ -1,6 +1,6 @@
 //! Places slices on routers ahead of demand: titles that the operator orders, and what is watched most.
 //!
-//! `table`, with `catalog`, `round` and `fills`, decides and has no I/O. `driver` runs it.
+//! `table`, with `catalog`, `router`, `orders`, `round` and `fills`, decides and has no I/O. `driver` runs it.
 
 mod agents;
 mod cache;
@@ -12,6 +12,7 @@ mod fills;
 mod jobs;
 mod orders;
 mod round;
+mod router;
 mod shared;
 mod site;
 mod status;
@@ -82,11 +83,12 @@ impl Preloader {
         delivery: Delivery,
         purges: Arc<PurgeLog>,
     ) -> anyhow::Result<Self> {
-        let (site, (events, inbox)) =
-            (Site { delivery, pacer: Pacer::new().into() }, mpsc::channel(EVENTS));
-        let (asked, permits, status, sent_bytes, origin_bytes) = Default::default();
-        let shared =
-            Arc::new(Shared { site, events, asked, permits, status, sent_bytes, origin_bytes });
+        let (site, (events, inbox)) = (
+            Site { delivery, pacer: Pacer::new().into(), origin_bytes: Arc::default() },
+            mpsc::channel(EVENTS),
+        );
+        let (asked, permits, status, sent_bytes) = Default::default();
+        let shared = Arc::new(Shared { site, events, asked, permits, status, sent_bytes });
         let preloader = Self(shared.clone());
         let driver = blocking(move || Driver::open(shared, config, purges)).await;
         tasks.spawn_drained(driver.context("the node is stopping")?.run(tasks.clone(), inbox));
@@ -96,7 +98,7 @@ impl Preloader {
     pub fn status(&self) -> Status {
         let mut status = self.0.status.lock().clone();
         status.sent_bytes = self.0.sent_bytes.load(Relaxed);
-        status.origin_bytes = self.0.origin_bytes.load(Relaxed);
+        status.origin_bytes = self.0.site.origin_bytes.load(Relaxed);
         status
     }
 
@@ -109,7 +111,12 @@ impl Preloader {
     }
 
     pub fn report(&self, agent: &Arc<AgentSession>, report: Report) {
-        if !matches!(&report, Report::Holding { bits, .. } if bits.len() > MAX_PLACED / 8) {
+        let is_bounded = match &report {
+            Report::Holding { bits, .. } => bits.len() <= MAX_PLACED / 8,
+            Report::Played { slices, .. } => slices.len() <= MAX_PLACED / 8,
+            Report::Room(_) | Report::Filled { .. } => true,
+        };
+        if is_bounded {
             let _ = self.0.events.try_send(Event::Report(agent.clone(), report));
         }
     }
@@ -155,11 +162,13 @@ impl Preloader {
         // Each node of a site has its share of the routers, and so of the viewers.
         let viewers = order.viewers.map_or(1, u32::from).div_ceil(1 + site.others().len() as u32);
         let (title, path) = (target.key.clone(), target.local_path());
-        let order = Order { title: title.clone(), path, headers, viewers, at_ms: 0 };
+        let mut order = Order { title: title.clone(), path, headers, viewers, ..Order::default() };
         let reader = TitleReader::new(site.clone(), order.clone()).map_err(bad)?;
         let listed = timeout(LISTING_TIMEOUT, reader.list()).await;
         let listed = listed.unwrap_or_else(|_| Err("its manifests take too long".into()));
-        let files = listed.map_err(|cause| (StatusCode::UNPROCESSABLE_ENTITY, cause))?.len();
+        let listed = listed.map_err(|cause| (StatusCode::UNPROCESSABLE_ENTITY, cause))?;
+        let files = listed.files.len();
+        order.manifests = listed.manifests;
         let taken = self.tell_driver(|reply| Event::Order(order.clone(), reply)).await;
         taken.map_err(|cause| (StatusCode::SERVICE_UNAVAILABLE, cause))?;
         let (_, missed_nodes) = site.tell_others(Question::Order(order)).await;
@@ -186,7 +195,7 @@ impl Preloader {
         let body = body.map(|body| body.to_bytes()).unwrap_or_default();
         let _ = match frame::receive(&mut &body[..], MOST_ASKED).await.ok().flatten() {
             Some(Question::Fetch(wanted)) => {
-                let object = cache::fetch(site.delivery.cache(), &site.pacer, wanted).await;
+                let object = cache::fetch(site.delivery.cache(), wanted).await;
                 frame::send(&mut answer, &object).await
             }
             Some(Question::Read(id)) => {

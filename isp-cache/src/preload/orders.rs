@@ -1,7 +1,13 @@
 //! The titles that the operator has asked for, and how many viewers each rendition can expect. No I/O.
 
+use foldhash::HashSet;
 use hearth_policy::units::Rate;
 use serde::{Deserialize, Serialize};
+
+use super::catalog::Part;
+use super::config::origin_of;
+use super::table::Table;
+use crate::sighting::Sighting;
 
 /// With nothing measured, each rung is watched this much as often as the one above it.
 const LOWER_RUNG: f32 = 0.25;
@@ -18,6 +24,8 @@ pub(super) struct Order {
     /// As `/v/ORIGIN/PATH`.
     pub path: String,
     pub headers: Vec<(String, String)>,
+    /// The keys of its playlists. A purge of one ends it too.
+    pub manifests: Vec<String>,
     /// Among this node's routers.
     pub viewers: u32,
     pub at_ms: i64,
@@ -33,7 +41,7 @@ pub(super) enum Audience {
 }
 
 /// The share of viewers for each of the ascending `rungs`. `watched` are other titles' bitrates and viewings.
-pub(super) fn shares(rungs: &[Rate], watched: impl Iterator<Item = (Rate, f32)>) -> Vec<f32> {
+fn shares(rungs: &[Rate], watched: impl Iterator<Item = (Rate, f32)>) -> Vec<f32> {
     let mut weights: Vec<_> = (0..rungs.len() as i32).rev().map(|it| LOWER_RUNG.powi(it)).collect();
     let Some(lowest) = rungs.first() else { return weights };
     // What is far below the ladder is sound.
@@ -44,6 +52,68 @@ pub(super) fn shares(rungs: &[Rate], watched: impl Iterator<Item = (Rate, f32)>)
     }
     let total: f32 = weights.iter().sum();
     weights.into_iter().map(|weight| weight / total).collect()
+}
+
+impl Table {
+    /// Makes `slices` those of the order for `title`. Tells whether all had room in the catalog.
+    pub fn on_fetched(
+        &mut self,
+        (title, viewers): (&str, u32),
+        slices: &[(Sighting, Audience)],
+        now_ms: i64,
+    ) -> bool {
+        let rung = |(_, audience): &(_, Audience)| match audience {
+            Audience::Rung(bitrate) => Some(*bitrate),
+            Audience::Share(_) => None,
+        };
+        let mut rungs: Vec<_> = slices.iter().filter_map(rung).collect();
+        rungs.sort_unstable();
+        rungs.dedup();
+        let alike =
+            self.catalog.parts.values().filter(|it| origin_of(&it.title) == origin_of(title));
+        let shares =
+            shares(&rungs, alike.filter_map(|it| Some((it.bitrate?, it.requests(now_ms)))));
+        let mut has_room = true;
+        for (sighting, audience) in slices {
+            let share = match audience {
+                Audience::Rung(bitrate) => shares[rungs.partition_point(|rung| rung < bitrate)],
+                Audience::Share(share) => *share,
+            };
+            let entered = self.enter(sighting, now_ms);
+            let Some(part) = entered.and_then(|it| self.catalog.parts.get_mut(&it.part)) else {
+                has_room = false;
+                continue;
+            };
+            part.orders.retain(|(other, _)| other != title);
+            part.orders.push((title.to_owned(), share * viewers as f32));
+        }
+        has_room
+    }
+
+    /// Takes off the routers the parts of an order that have slices which its title no longer lists.
+    pub fn drop_unlisted(&mut self, title: &str, listed: &[(Sighting, Audience)], now_ms: i64) {
+        let listed: HashSet<_> =
+            listed.iter().map(|(it, _)| (&*it.slice.key, it.slice.index)).collect();
+        let is_outdated = |part: &Part| {
+            part.ordered_as().eq([title])
+                && part.slices.iter().any(|it| !listed.contains(&(&*it.key, it.index)))
+        };
+        self.remove_where(is_outdated, now_ms);
+        self.release(|order| order == title);
+    }
+
+    /// Takes off the routers what only orders that have `ended` wanted.
+    pub fn cancel(&mut self, ended: impl Fn(&str) -> bool, now_ms: i64) {
+        self.remove_where(|part| part.is_ordered() && part.ordered_as().all(&ended), now_ms);
+        self.release(ended);
+    }
+
+    /// Leaves the parts of the orders that have `ended` to their measured demand.
+    pub fn release(&mut self, ended: impl Fn(&str) -> bool) {
+        for part in self.catalog.parts.values_mut() {
+            part.orders.retain(|(title, _)| !ended(title));
+        }
+    }
 }
 
 #[cfg(test)]

@@ -2,16 +2,19 @@
 
 use hearth_overlay::preload::MAX_PLACED;
 use hearth_planner::placement::{self, Settings};
+use hearth_policy::SLICE_BYTES;
 
-use super::catalog::{Mask, Number, Part, PartKey};
+use super::catalog::{FILE_BYTES, Mask, Number, Part, PartKey};
 use super::config::{Rules, millis};
-use super::table::{Router, Table};
+use super::router::Router;
+use super::table::Table;
 
-/// What a slice takes on a router's disk beyond its bytes: its hashes, its name and half a block.
-const FILE_BYTES: u64 = 8 << 10;
+/// The planner takes all slices of a part for one size.
+const USABLE: f64 = 0.97;
 
-/// The planner goes by a part's mean slice, and a stripe's slices may be larger.
-const USABLE: f64 = 0.95;
+/// Room is short when an order does not fit, or this much is taken and a part with this many viewings a day is left out.
+const TAKEN_WHEN_SHORT: f64 = 0.7;
+const WORTH_ROOM: f32 = 2.0;
 
 /// A day's viewing at its peak, against its mean.
 const PEAK: f32 = 4.0;
@@ -32,6 +35,7 @@ impl Table {
             .map(|(key, part)| self.demand_for(*key, part, &numbers, rules, now_ms));
         let mut parts: Vec<_> = parts.collect();
         placement::plan(&routers, &mut parts, &Settings::default());
+        self.is_short = is_short(&routers, &parts);
         for (key, planned) in keys.into_iter().zip(parts) {
             let stripes = planned.stripes.iter().map(|it| (numbers[it.router as usize], it.slices));
             self.adopt(key, stripes.collect(), now_ms);
@@ -80,7 +84,7 @@ impl Table {
         }
         let (slices, requests) = (part.slices.len() as u32, part.requests(now_ms));
         let days = bitrate.time_for(part.bytes(part.all())).as_secs_f32() / 86_400.0;
-        let expected = part.order.as_ref().map_or(0.0, |(_, viewers)| *viewers);
+        let expected = part.orders.iter().map(|(_, viewers)| viewers).sum();
         placement::Part {
             slices,
             slice_bytes: slice_bytes(part),
@@ -88,10 +92,9 @@ impl Table {
             theta: rules.theta.for_bitrate(bitrate).bits_per_second(),
             requests: requests.max(expected),
             viewers: (requests * days * PEAK).max(expected),
-            // A premiere's viewers all start at once, when their routers read only one segment ahead.
-            width: if part.is_segments && part.order.is_none() { 3 } else { 2 },
+            width: width(part) as u32,
             is_opening: part.is_opening,
-            is_ordered: part.order.is_some(),
+            is_ordered: part.is_ordered(),
             area: part.demand.area(now_ms),
             household_copies: (part.demand.copies as f32 - held as f32 / slices.max(1) as f32)
                 .max(0.0),
@@ -103,9 +106,6 @@ impl Table {
         let Some(part) = self.catalog.parts.get_mut(&key) else { return };
         let mut holders: Vec<_> = stripes.iter().map(|(number, _)| *number).collect();
         let earlier = std::mem::replace(&mut part.holders, holders.clone());
-        if earlier.is_empty() {
-            part.played = 0;
-        }
         holders.sort_unstable();
         let dropped = earlier.into_iter().filter(|it| holders.binary_search(it).is_err());
         for (number, wanted) in dropped.map(|number| (number, 0)).chain(stripes) {
@@ -114,6 +114,35 @@ impl Table {
     }
 }
 
+/// A premiere's viewers all start at once, when their routers read only one segment ahead.
+fn width(part: &Part) -> usize {
+    if part.is_segments && !part.is_ordered() { 3 } else { 2 }
+}
+
+/// The mean slice of the part's largest stripe.
 fn slice_bytes(part: &Part) -> u64 {
-    part.bytes(part.all()) / part.slices.len().max(1) as u64 + FILE_BYTES
+    let mean = |first: usize| {
+        let slices = part.slices.iter().skip(first).step_by(width(part));
+        slices.clone().map(|slice| u64::from(slice.bytes)).sum::<u64>() / slices.len().max(1) as u64
+    };
+    (0..width(part)).map(mean).max().unwrap_or(0) + FILE_BYTES
+}
+
+fn is_short(routers: &[placement::Router], parts: &[placement::Part]) -> bool {
+    let slices = |part: &placement::Part| {
+        part.stripes.iter().map(|it| u64::from(it.slices.count_ones())).sum::<u64>()
+    };
+    let taken: u64 = parts.iter().map(|part| slices(part) * part.slice_bytes).sum();
+    // What a full cache has left is less than a slice, and of no use.
+    let usable = routers
+        .iter()
+        .filter(|it| it.uplink > 0)
+        .map(|it| it.room.saturating_sub(SLICE_BYTES as u64));
+    let is_full = taken as f64 >= usable.sum::<u64>() as f64 * TAKEN_WHEN_SHORT;
+    parts.iter().filter(|part| part.is_ordered || is_full && part.requests >= WORTH_ROOM).any(
+        |part| {
+            part.stripes.iter().fold(0, |all, stripe| all | stripe.slices).count_ones()
+                < part.slices
+        },
+    )
 }

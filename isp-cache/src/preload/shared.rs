@@ -46,7 +46,6 @@ pub(super) struct Shared {
     pub permits: Mutex<HashMap<PeerId, Permit>>,
     pub status: Mutex<Status>,
     pub sent_bytes: AtomicU64,
-    pub origin_bytes: AtomicU64,
 }
 
 impl Shared {

@@ -1,6 +1,7 @@
 //! Reaches the cache that has a title: this node's own, or in a cluster the holder's.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -20,7 +21,7 @@ use crate::delivery::Delivery;
 /// Where a node takes the others' questions, on the overlay.
 pub(crate) const PATH: &str = "/preload/1";
 
-/// The largest question, and the largest answer: a manifest, or the names of a file's slices.
+/// The largest question, and the largest answer: a manifest.
 pub(super) const MOST_ASKED: usize = 64 << 10;
 const MOST_ANSWERED: usize = 32 << 20;
 
@@ -30,8 +31,8 @@ const READ_TIMEOUT: Duration = Duration::from_secs(15);
 /// A node may be in the middle of a planning round.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// A large file at a low rate takes hours. A node that has died closes its link long before.
-const FETCH_TIMEOUT: Duration = Duration::from_secs(24 * 3600);
+/// Enough for a file that states no length, and so has to be read to its end.
+const FETCH_TIMEOUT: Duration = Duration::from_secs(600);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -46,6 +47,8 @@ pub(super) enum Question {
 pub(super) struct Site {
     pub delivery: Delivery,
     pub pacer: Arc<Pacer>,
+    /// What origins have sent for this node's orders.
+    pub origin_bytes: Arc<AtomicU64>,
 }
 
 impl Site {
@@ -72,7 +75,7 @@ impl Site {
 
     pub async fn fetch(&self, title: &str, wanted: Wanted) -> Result<Object, String> {
         let Some(holder) = self.holder_of(title) else {
-            return cache::fetch(self.delivery.cache(), &self.pacer, wanted).await;
+            return cache::fetch(self.delivery.cache(), wanted).await;
         };
         let answer = self.ask(&holder, &Question::Fetch(wanted), FETCH_TIMEOUT).await;
         answer.unwrap_or_else(|| {

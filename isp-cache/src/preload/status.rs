@@ -7,7 +7,7 @@ use hearth_http::metrics::Metrics;
 use hearth_policy::units::Size;
 use serde::{Deserialize, Serialize};
 
-use super::catalog::Number;
+use super::catalog::{Number, Part, PartKey};
 use super::orders::Order;
 use super::table::Table;
 
@@ -65,6 +65,8 @@ pub(super) struct Fetching {
     /// The bytes so far, while it goes on.
     pub bytes: Option<u64>,
     pub problem: Option<String>,
+    /// What limits its use, though it is whole.
+    pub caveat: Option<&'static str>,
 }
 
 /// The sums of an order's parts.
@@ -83,7 +85,7 @@ struct Progress {
 
 impl Table {
     pub fn status<'a>(&self, orders: impl Iterator<Item = (&'a Order, Fetching)>) -> Status {
-        let offering = self.routers.values().filter(|it| it.session.is_some() && it.capacity > 0);
+        let offering = self.routers.values().filter(|it| it.serving().is_some() && it.capacity > 0);
         let mut status = Status {
             routers: offering.clone().count() as u64,
             room_bytes: offering.fold(0, |sum, router| router.capacity.saturating_add(sum)),
@@ -94,30 +96,15 @@ impl Table {
         };
         let mut progress: HashMap<&str, Progress> = HashMap::default();
         for (key, part) in &self.catalog.parts {
-            let mut order =
-                part.order.as_ref().map(|(title, _)| progress.entry(title).or_default());
-            let (mut assigned, mut covered) = (0, 0);
-            for number in &part.holders {
-                let Some(router) = self.routers.get(number) else { continue };
-                let stripe = router.stripes.get(key).copied().unwrap_or_default();
-                let (planned, held) = (part.bytes(stripe.wanted), part.bytes(stripe.held));
-                status.planned_bytes += planned;
-                status.held_bytes += held;
-                status.unplayed_bytes += part.bytes(stripe.held & !part.played);
-                let Some(order) = &mut order else { continue };
-                (order.planned, order.held) = (order.planned + planned, order.held + held);
-                order.routers.insert(*number);
-                assigned |= stripe.wanted;
-                if let Some(session) = &router.session {
-                    covered |= stripe.held;
-                    let behind = &mut order.behind[usize::from(session.room.is_open)];
-                    behind.extend((held < planned).then_some(number));
-                }
+            for stripe in
+                part.holders.iter().filter_map(|it| self.routers.get(it)?.stripes.get(key))
+            {
+                status.planned_bytes += part.bytes(stripe.wanted);
+                status.held_bytes += part.bytes(stripe.held);
+                status.unplayed_bytes += part.bytes(stripe.held & !stripe.played);
             }
-            if let Some(order) = order {
-                order.bytes += part.bytes(part.all());
-                order.assigned += part.bytes(assigned);
-                order.covered += part.bytes(covered);
+            for title in part.ordered_as() {
+                progress.entry(title).or_default().add(self, *key, part);
             }
         }
         for (order, fetching) in orders {
@@ -129,6 +116,26 @@ impl Table {
 }
 
 impl Progress {
+    fn add(&mut self, table: &Table, key: PartKey, part: &Part) {
+        let (mut assigned, mut covered) = (0, 0);
+        for number in &part.holders {
+            let Some(router) = table.routers.get(number) else { continue };
+            let stripe = router.stripes.get(&key).copied().unwrap_or_default();
+            self.planned += part.bytes(stripe.wanted);
+            self.held += part.bytes(stripe.held);
+            self.routers.insert(*number);
+            assigned |= stripe.wanted;
+            if let Some(session) = router.serving() {
+                covered |= stripe.held;
+                let behind = &mut self.behind[usize::from(session.room.is_open)];
+                behind.extend((stripe.held != stripe.wanted).then_some(number));
+            }
+        }
+        self.bytes += part.bytes(part.all());
+        self.assigned += part.bytes(assigned);
+        self.covered += part.bytes(covered);
+    }
+
     fn title(self, order: &Order, fetching: Fetching, offering: u64) -> Title {
         let waiting = |reason: String| (State::Waiting, Some(reason));
         let [closed, open] = self.behind.map(|routers| routers.len());
@@ -139,14 +146,17 @@ impl Progress {
             _ if closed > 0 => waiting(format!(
                 "for routers outside their hours, or whose households are downloading: {closed}"
             )),
-            _ if offering == 0 => {
-                waiting("no router that has `preload` on and room to spare is in session".into())
-            }
+            _ if offering == 0 => waiting(
+                "no router that has `preload` on, with room and quota to spare, is in session"
+                    .into(),
+            ),
             _ if self.assigned < self.bytes => {
                 waiting("the routers have too little room for all of it".into())
             }
-            _ if self.covered < self.bytes => waiting("some of its routers are away".into()),
-            _ => (State::Placed, None),
+            _ if self.covered < self.bytes => {
+                waiting("some of its routers are away, or have spent their quota".into())
+            }
+            _ => (State::Placed, fetching.caveat.map(str::to_owned)),
         };
         let bytes = self.bytes.max(fetching.bytes.unwrap_or(0));
         let against_one = |part: u64| part as f64 / bytes.max(1) as f64;

@@ -4,15 +4,14 @@ use std::collections::BTreeMap;
 
 use foldhash::{HashMap, HashSet};
 use hearth_overlay::PeerId;
-use hearth_overlay::preload::Room;
+use hearth_overlay::preload::{Room, ShortId};
 use hearth_policy::shard::without_variant;
 use hearth_policy::units::Rate;
 use hearth_store::{Purge, Scope};
 use serde::{Deserialize, Serialize};
 
 use super::catalog::{Asked, Catalog, Entered, Mask, Number, Part, PartKey};
-use super::config::origin_of;
-use super::orders::{Audience, shares};
+use super::router::{Filling, Listing, Router, Session, Stripe};
 use crate::sighting::Sighting;
 
 /// Routers remembered at once, in session or away.
@@ -22,8 +21,7 @@ const MOST_ROUTERS: usize = 1 << 17;
 const MOST_CAPACITY: u64 = 1 << 40;
 const MOST_UPLINK: Rate = Rate::from_bits_per_second(50_000_000);
 
-/// What a new router is taken to be online, until a week of samples says otherwise.
-const FIRST_ONLINE: f32 = 0.9;
+/// The time that a router's share of time online is averaged over.
 const WEEK_MS: f32 = 7.0 * 86_400_000.0;
 
 /// A router that has lost slices is asked what it has after this long, and not for each of them.
@@ -31,67 +29,6 @@ const RELIST_MS: i64 = 10_000;
 
 /// A router that is only visiting from another node keeps that one's slices for this long.
 const VISIT_MS: i64 = 3_600_000;
-
-/// A router's share of a part.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Stripe {
-    pub wanted: Mask,
-    pub held: Mask,
-}
-
-/// A router whose owner has consented.
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) struct Router {
-    pub peer: PeerId,
-    pub capacity: u64,
-    pub uplink: Rate,
-    pub area: u32,
-    pub online: f32,
-    pub seen_ms: i64,
-    /// Whether this node has ever placed anything on it.
-    pub is_used: bool,
-    pub stripes: BTreeMap<PartKey, Stripe>,
-    /// Its capacity at the last round.
-    #[serde(skip)]
-    pub planned_capacity: u64,
-    #[serde(skip)]
-    pub session: Option<Session>,
-}
-
-/// Whether a router knows what to keep, and the table what it has.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) enum Listing {
-    Due { at_ms: i64 },
-    Sent { serial: u64, at_ms: i64 },
-    Answered { at_ms: i64 },
-}
-
-/// A slice on its way to a router.
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Filling {
-    pub serial: u64,
-    pub part: PartKey,
-    pub at: usize,
-    /// With none, this node.
-    pub source: Option<Number>,
-    pub since_ms: i64,
-}
-
-#[derive(Debug)]
-pub(super) struct Session {
-    pub room: Room,
-    pub can_be_dialled: bool,
-    pub listing: Listing,
-    pub filling: Option<Filling>,
-    /// Whether another router is filling from it.
-    pub is_source: bool,
-    /// Fills that have failed in a row.
-    pub failures: u8,
-    /// Until when it is given nothing new.
-    pub stuck_until_ms: i64,
-    /// When it is next looked at; never while it lacks nothing.
-    pub next_ms: i64,
-}
 
 /// Bytes since the node started.
 #[derive(Debug, Clone, Copy, Default)]
@@ -119,6 +56,9 @@ pub(super) struct Table {
     /// Whether the routers have changed so that an order could be placed better.
     #[serde(skip)]
     pub has_news: bool,
+    /// Whether the last round had more to place than room for it.
+    #[serde(skip)]
+    pub is_short: bool,
 }
 
 impl Table {
@@ -141,7 +81,7 @@ impl Table {
     pub fn on_room(&mut self, peer: PeerId, area: u32, room: Room, now_ms: i64) -> Option<Number> {
         let number = match self.numbers.get(&peer) {
             Some(number) => *number,
-            None if room.capacity == 0 || self.routers.len() >= MOST_ROUTERS => return None,
+            None if room == Room::default() || self.routers.len() >= MOST_ROUTERS => return None,
             None => self.add(peer),
         };
         let (capacity, uplink) = (room.capacity.min(MOST_CAPACITY), room.uplink.min(MOST_UPLINK));
@@ -154,25 +94,20 @@ impl Table {
         (router.capacity, router.area, router.seen_ms) = (room.capacity, area, now_ms);
         self.has_news |=
             room.capacity.abs_diff(router.planned_capacity) > router.planned_capacity / 8;
-        let at_ms = if router.is_used { now_ms } else { now_ms + VISIT_MS };
-        let session = router.session.get_or_insert_with(|| {
-            self.has_news = true;
-            let (listing, (can_be_dialled, is_source, failures, stuck_until_ms, next_ms)) =
-                (Listing::Due { at_ms }, Default::default());
-            Session {
-                room,
-                can_be_dialled,
-                listing,
-                filling: None,
-                is_source,
-                failures,
-                stuck_until_ms,
-                next_ms,
-            }
-        });
-        let has_lost = room.held < std::mem::replace(&mut session.room, room).held;
-        if has_lost && let Listing::Answered { at_ms } = session.listing {
+        let listing =
+            Listing::Due { at_ms: if router.is_used { now_ms } else { now_ms + VISIT_MS } };
+        self.has_news |= router.session.is_none();
+        let session =
+            router.session.get_or_insert_with(|| Session { listing, ..Session::default() });
+        let earlier = std::mem::replace(&mut session.room, room);
+        if room.held < earlier.held
+            && let Listing::Answered { at_ms } = session.listing
+        {
             session.listing = Listing::Due { at_ms: at_ms + RELIST_MS };
+        }
+        if room.is_paused && !earlier.is_paused {
+            router.uplink = Rate::ZERO;
+            self.relieve(number, |stripe| stripe.held, now_ms);
         }
         if !room.is_open {
             self.end_fill(number);
@@ -182,24 +117,18 @@ impl Table {
 
     fn add(&mut self, peer: PeerId) -> Number {
         let number = self.routers.last_key_value().map_or(0, |(last, _)| last + 1);
-        let (capacity, uplink, area, seen_ms, is_used, stripes, planned_capacity, session) =
-            Default::default();
-        let online = FIRST_ONLINE;
-        let router = Router {
-            peer,
-            capacity,
-            uplink,
-            area,
-            online,
-            seen_ms,
-            is_used,
-            stripes,
-            planned_capacity,
-            session,
-        };
-        self.routers.insert(number, router);
+        self.routers.insert(number, Router::new(peer));
         self.numbers.insert(peer, number);
         number
+    }
+
+    /// A router has served `bytes` from what is placed on it, and these slices among them.
+    pub fn on_played(&mut self, number: Number, bytes: u64, slices: &[ShortId]) {
+        self.totals.played = self.totals.played.saturating_add(bytes);
+        let Some(router) = self.routers.get_mut(&number) else { return };
+        for (key, at) in slices.iter().filter_map(|id| self.catalog.place_of(id)) {
+            router.stripes.entry(key).and_modify(|stripe| stripe.played |= 1 << at);
+        }
     }
 
     pub fn on_leave(&mut self, number: Number, now_ms: i64) {
@@ -209,7 +138,7 @@ impl Table {
         }
     }
 
-    /// Samples who is online, and forgets the routers that have been away for `away_ms`.
+    /// Samples who is online, and replaces the routers that have been away for `away_ms`.
     pub fn sample(&mut self, away_ms: i64, now_ms: i64) {
         let elapsed_ms = now_ms.saturating_sub(std::mem::replace(&mut self.sampled_ms, now_ms));
         let weight = (elapsed_ms as f32 / WEEK_MS).clamp(0.0, 1.0);
@@ -257,11 +186,14 @@ impl Table {
             return;
         }
         if let Some(part) = self.catalog.parts.get(&key) {
-            self.totals.wasted += part.bytes(old.held & !wanted & !part.played);
+            self.totals.wasted += part.bytes(old.held & !wanted & !old.played);
         }
         match wanted {
             0 => router.stripes.remove(&key),
-            _ => router.stripes.insert(key, Stripe { wanted, held: old.held & wanted }),
+            _ => router.stripes.insert(
+                key,
+                Stripe { wanted, held: old.held & wanted, played: old.played & wanted },
+            ),
         };
         router.is_used = true;
         self.relist(number, now_ms);
@@ -286,13 +218,16 @@ impl Table {
         Some(filling)
     }
 
-    fn enter(&mut self, sighting: &Sighting, now_ms: i64) -> Option<Entered> {
+    pub fn enter(&mut self, sighting: &Sighting, now_ms: i64) -> Option<Entered> {
         let entered = self.catalog.enter(sighting, now_ms)?;
         let part = self.catalog.parts.get(&entered.part).filter(|_| entered.replaces);
         for number in part.map(|part| part.holders.clone()).unwrap_or_default() {
             let router = self.routers.get_mut(&number);
             let stripe = router.and_then(|router| router.stripes.get_mut(&entered.part));
-            stripe.into_iter().for_each(|stripe| stripe.held &= !(1 << entered.at));
+            if let Some(stripe) = stripe {
+                stripe.held &= !(1 << entered.at);
+                stripe.played &= !(1 << entered.at);
+            }
             self.relist(number, now_ms);
         }
         Some(entered)
@@ -304,51 +239,12 @@ impl Table {
         }
     }
 
-    /// Makes `slices` those of the order for `title`. Tells whether all had room in the catalog.
-    pub fn on_fetched(
-        &mut self,
-        (title, viewers): (&str, u32),
-        slices: &[(Sighting, Audience)],
-        now_ms: i64,
-    ) -> bool {
-        let rung = |(_, audience): &(_, Audience)| match audience {
-            Audience::Rung(bitrate) => Some(*bitrate),
-            Audience::Share(_) => None,
-        };
-        let mut rungs: Vec<_> = slices.iter().filter_map(rung).collect();
-        rungs.sort_unstable();
-        rungs.dedup();
-        let alike =
-            self.catalog.parts.values().filter(|it| origin_of(&it.title) == origin_of(title));
-        let shares =
-            shares(&rungs, alike.filter_map(|it| Some((it.bitrate?, it.requests(now_ms)))));
-        let mut has_room = true;
-        for (sighting, audience) in slices {
-            let share = match audience {
-                Audience::Rung(bitrate) => shares[rungs.partition_point(|rung| rung < bitrate)],
-                Audience::Share(share) => *share,
-            };
-            let entered = self.enter(sighting, now_ms);
-            match entered.and_then(|it| self.catalog.parts.get_mut(&it.part)) {
-                Some(part) => part.order = Some((title.to_owned(), share * viewers as f32)),
-                None => has_room = false,
-            }
-        }
-        has_room
-    }
-
-    /// Leaves an order's parts to their measured demand.
-    pub fn release(&mut self, title: &str) {
-        for part in self.catalog.parts.values_mut() {
-            part.order.take_if(|(order, _)| order == title);
-        }
-    }
-
     /// Forgets parts, and takes them off the routers. Returns the orders that they belonged to.
     pub fn remove_where(&mut self, goes: impl Fn(&Part) -> bool, now_ms: i64) -> HashSet<String> {
         let keys = self.catalog.parts.iter().filter(|(_, part)| goes(part)).map(|(key, _)| *key);
         let keys: Vec<_> = keys.collect();
-        keys.into_iter().filter_map(|key| Some(self.remove(key, now_ms)?.order?.0)).collect()
+        let parts = keys.into_iter().filter_map(|key| self.remove(key, now_ms));
+        parts.flat_map(|part| part.orders).map(|(title, _)| title).collect()
     }
 
     pub fn remove(&mut self, key: PartKey, now_ms: i64) -> Option<Part> {

@@ -51,7 +51,7 @@ impl World {
 
     fn offer(&mut self, router: usize, is_open: bool) {
         let uplink = Rate::from_bits_per_second(372_000);
-        let room = Room { capacity: 1 << 30, held: 0, uplink, is_open };
+        let room = Room { capacity: 1 << 30, held: 0, uplink, is_open, is_paused: false };
         let number = self.table.on_room(self.peers[router], 0, room, self.now_ms).unwrap();
         self.table.session_of(number).unwrap().can_be_dialled = true;
     }
@@ -73,6 +73,7 @@ impl World {
         for (number, action) in std::mem::take(&mut self.pending) {
             let disk = self.disks.entry(number).or_default();
             match action {
+                Action::Shortage(_) => {}
                 Action::Keep { serial, slices } => {
                     disk.retain(|id| slices.binary_search(id).is_ok());
                     let bit = |(at, id)| u8::from(disk.contains(id)) << at;
@@ -90,7 +91,7 @@ impl World {
         self.pending = self.table.dispatch(Allowance { from_node: 2, measured: true }, self.now_ms);
         let sources = self.pending.iter().filter_map(|(_, action)| match action {
             Action::Fill { source, slice, .. } => Some((*source, short(slice.id))),
-            Action::Keep { .. } => None,
+            _ => None,
         });
         let (from_node, from_peers): (Vec<_>, Vec<_>) = sources.partition(|it| it.0.is_none());
         assert!(from_node.len() <= 2);
@@ -160,6 +161,27 @@ fn the_share_of_a_router_that_never_stores_anything_goes_to_others() {
     world.plan();
     assert_eq!(world.settle().len(), 10);
     assert!(world.table.routers[&0].stripes.is_empty());
+}
+
+#[test]
+fn uneven_slices_are_planned_by_the_larger_stripe_and_the_shortage_is_known() {
+    let mut world = World::with_routers(2);
+    world.order("a", 4, 0);
+    assert!(!world.table.is_short);
+    let uneven = (0..100).map(|at| {
+        let mut sighting = sighting("b", at, 0);
+        sighting.slice.bytes = if at % 2 == 0 { 900_000 } else { 100_000 };
+        (sighting, Audience::Share(1.0))
+    });
+    world.table.routers.values_mut().for_each(|router| router.capacity = 30_000_000);
+    world.table.on_fetched(("b", 1), &uneven.collect::<Vec<_>>(), 0);
+    world.plan();
+    for router in world.table.routers.values() {
+        let bytes =
+            router.stripes.iter().map(|(key, it)| world.table.catalog.parts[key].bytes(it.wanted));
+        assert!(bytes.sum::<u64>() <= router.capacity);
+    }
+    assert!(world.table.is_short);
 }
 
 #[test]

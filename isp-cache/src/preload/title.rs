@@ -7,18 +7,23 @@ use std::sync::atomic::Ordering::Relaxed;
 use hearth_http::tasks::blocking;
 use hearth_media::{Manifest, Rendition, Track};
 use hearth_origin::Target;
+use hearth_policy::SLICE_BYTES;
 use hearth_policy::units::Rate;
 use url::Url;
 
-use super::cache::{Object, Wanted, not_allowed};
+use super::cache::{Object, Video, Wanted, not_allowed};
 use super::orders::{Audience, FURTHER_TRACK, Order};
 use super::site::Site;
 use crate::sighting::Sighting;
 
 const MOST_REDIRECTS: usize = 6;
 
+/// Playlists whose keys are kept: more than any ladder has, with its sound.
+const MOST_MANIFESTS: usize = 128;
+
 /// Ten renditions of six hours, in segments of two seconds.
 const MOST_FILES: usize = 1 << 17;
+const MOST_SLICES: usize = 2 * MOST_FILES;
 
 /// After this many files in a row have failed, so would the rest.
 const MOST_FAILURES: usize = 8;
@@ -28,6 +33,15 @@ const MOST_FAILURES: usize = 8;
 pub(super) struct Fetched {
     pub slices: Vec<(Sighting, Audience)>,
     pub problem: Option<String>,
+    /// Whether a file of several slices cannot be revalidated. Its slices' ids then go with its lifetime.
+    pub lacks_validators: bool,
+}
+
+/// What a title consists of.
+#[derive(Default)]
+pub(super) struct Listed {
+    pub manifests: Vec<String>,
+    pub files: Vec<(Target, Audience)>,
 }
 
 /// Reads one order's title. Errors name the cause, and quote no URL.
@@ -56,17 +70,23 @@ impl TitleReader {
     }
 
     /// The object at `target`, with where its redirects led.
-    async fn open(&self, mut target: Target, is_probe: bool) -> Result<(Target, Object), String> {
+    async fn open(&self, mut target: Target, index: u32) -> Result<(Target, Object), String> {
         for _ in 0..=MOST_REDIRECTS {
             let is_own_origin = target.origin.spec.name == self.top.origin.spec.name;
             let headers = if is_own_origin { self.order.headers.clone() } else { Vec::new() };
-            let wanted = Wanted { path: target.local_path(), headers, is_probe };
+            let wanted = Wanted { path: target.local_path(), headers, index };
             match self.site.fetch(&self.order.title, wanted).await? {
                 Object::Moved(location) => {
                     let url = target.urls().next().and_then(|url| url.join(&location).ok());
                     target = self.target_of(&url.ok_or("a redirect leads nowhere")?)?;
                 }
-                object => return Ok((target, object)),
+                object => {
+                    if let Object::Video(Video { sighting, is_new: true, .. }) = &object {
+                        self.site.origin_bytes.fetch_add(sighting.slice.bytes.into(), Relaxed);
+                        self.site.pacer.take(sighting.slice.bytes as usize).await;
+                    }
+                    return Ok((target, object));
+                }
             }
         }
         Err("there are too many redirects".into())
@@ -78,7 +98,7 @@ impl TitleReader {
         target: Target,
         parent: Option<Rendition>,
     ) -> Result<Option<Manifest>, String> {
-        let (target, Object::Manifest(text)) = self.open(target, true).await? else {
+        let (target, Object::Manifest(text)) = self.open(target, 0).await? else {
             return Ok(None);
         };
         let url = target.urls().next().ok_or("a manifest has no address")?;
@@ -96,12 +116,15 @@ impl TitleReader {
     }
 
     /// The title's files, each once. Adverts at origins that allow no preloading are left out.
-    pub async fn list(&self) -> Result<Vec<(Target, Audience)>, String> {
+    pub async fn list(&self) -> Result<Listed, String> {
         let Some(top) = self.manifest(self.top.clone(), None).await? else {
-            return Ok(vec![(self.top.clone(), Audience::Share(1.0))]);
+            return Ok(Listed {
+                files: vec![(self.top.clone(), Audience::Share(1.0))],
+                ..Listed::default()
+            });
         };
         let (mut files, mut keys, mut refusal) = (Vec::new(), HashSet::new(), None);
-        let mut first_sound = None;
+        let (mut first_sound, mut manifests) = (None, Vec::new());
         for listed in top.renditions.iter().filter(|it| it.track != Track::Text) {
             let audience = match (listed.track, listed.bandwidth) {
                 (Track::Video, Some(bits)) => Audience::Rung(Rate::from_bits_per_second(bits)),
@@ -111,7 +134,11 @@ impl TitleReader {
                 _ => Audience::Share(1.0),
             };
             let playlist = match listed.playlist.as_ref().map(|url| self.target_of(url)) {
-                Some(Ok(target)) => self.manifest(target, Some(listed.clone())).await?,
+                Some(Ok(target)) => {
+                    manifests
+                        .extend((manifests.len() < MOST_MANIFESTS).then(|| target.key.clone()));
+                    self.manifest(target, Some(listed.clone())).await?
+                }
                 Some(Err(reason)) => {
                     refusal = Some(reason);
                     continue;
@@ -134,7 +161,7 @@ impl TitleReader {
         }
         match files.is_empty() {
             true => Err(refusal.unwrap_or("its manifest lists no segments".into())),
-            false => Ok(files),
+            false => Ok(Listed { manifests, files }),
         }
     }
 
@@ -151,24 +178,45 @@ impl TitleReader {
         rendition.positions().take(MOST_FILES + 1).flat_map(at).chain(rendition.file(usable))
     }
 
-    /// Fetches what the cache lacks. Adds to the title's bytes so far, and to those from the origin.
-    pub async fn fetch(&self, [all, from_origin]: [&AtomicU64; 2]) -> Fetched {
+    /// Adds a file's slices to `fetched` one at a time, so that the origin is held to the rate too.
+    async fn fetch_file(
+        &self,
+        (target, audience): &(Target, Audience),
+        fetched: &mut Fetched,
+        bytes: &AtomicU64,
+    ) -> Result<(), String> {
+        let (mut target, mut first_version) = (target.clone(), None);
+        for index in 0.. {
+            let (found_at, Object::Video(video)) = self.open(target, index).await? else {
+                return Err("a segment is a manifest".into());
+            };
+            if *first_version.get_or_insert(video.version) != video.version {
+                return Err("a file has changed, or expired, while it was being fetched".into());
+            } else if fetched.slices.len() >= MOST_SLICES {
+                return Err(format!("it has over {MOST_SLICES} slices"));
+            }
+            bytes.fetch_add(video.sighting.slice.bytes.into(), Relaxed);
+            fetched.slices.push((video.sighting, *audience));
+            fetched.lacks_validators |= index > 0 && !video.has_validator;
+            if u64::from(index + 1) * SLICE_BYTES as u64 >= video.length {
+                break;
+            }
+            target = found_at;
+        }
+        Ok(())
+    }
+
+    /// Fetches what the cache lacks, and counts the title's `bytes` as it goes.
+    pub async fn fetch(&self, bytes: &AtomicU64) -> Fetched {
         let files = match self.list().await {
-            Ok(files) => files,
+            Ok(listed) => listed.files,
             Err(problem) => return Fetched { problem: Some(problem), ..Fetched::default() },
         };
         let (mut fetched, mut done, mut in_a_row) = (Fetched::default(), 0, 0);
-        for (target, audience) in &files {
-            let problem = match self.open(target.clone(), false).await {
-                Ok((_, Object::Video(slices, new_bytes))) => {
-                    all.fetch_add(slices.iter().map(|it| u64::from(it.slice.bytes)).sum(), Relaxed);
-                    from_origin.fetch_add(new_bytes, Relaxed);
-                    fetched.slices.extend(slices.into_iter().map(|slice| (slice, *audience)));
-                    (done, in_a_row) = (done + 1, 0);
-                    continue;
-                }
-                Ok(_) => "a segment is a manifest".to_owned(),
-                Err(problem) => problem,
+        for file in &files {
+            let Err(problem) = self.fetch_file(file, &mut fetched, bytes).await else {
+                (done, in_a_row) = (done + 1, 0);
+                continue;
             };
             (fetched.problem, in_a_row) = (fetched.problem.or(Some(problem)), in_a_row + 1);
             if in_a_row == MOST_FAILURES {

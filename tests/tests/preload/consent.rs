@@ -151,3 +151,47 @@ async fn settings_that_cannot_be_meant_are_refused() {
     let complaint = site.isp.set("preload", true).run("check").unwrap_err().to_string();
     assert!(complaint.contains("under [origins.NAME]"), "{complaint}");
 }
+
+#[tokio::test]
+async fn a_full_cache_returns_the_stated_part_only_while_the_isp_is_short_of_room() {
+    let origin = catalogue();
+    let mut site =
+        site_with(&origin.url("/"), "", &["preload = 'always'\ncache_size = '4MiB'"]).await;
+    play(&site, 0, "first").await;
+    play(&site, 0, "second").await;
+    assert!(count(&site.agents[0], "cache.bytes").await > 3 << 20);
+
+    preload(&site.isp, &["--title", "/v/demo/new/index.m3u8"]).unwrap();
+    wait_state(&mut site.isp, "waiting", "room").await;
+    assert_eq!(held(&site.agents[0]).await, 0);
+    play(&site, 0, "third").await;
+    eventually("the part is used", async || held(&site.agents[0]).await > 1 << 20).await;
+}
+
+#[tokio::test]
+async fn a_router_that_has_spent_its_quota_is_replaced() {
+    let origin = catalogue();
+    let mut site =
+        site_with(&origin.url("/"), "", &[&format!("{CONSENTING}\nquota = '100kB'")]).await;
+    place(&mut site, "/new/index.m3u8").await;
+    let viewer = site.add_agent("upload = '0'").await;
+    play(&site, viewer, "new").await;
+    wait_state(&mut site.isp, "waiting", "quota").await;
+    assert_eq!(site.agents[0].status().await.unwrap()["preload"]["state"], "quota_spent");
+    site.add_agent(CONSENTING).await;
+    assert_eq!(wait_state(&mut site.isp, "placed", "").await["coverage"], 1.0);
+}
+
+#[tokio::test]
+async fn a_seek_in_a_placed_file_is_served_from_the_router_too() {
+    let (origin, path) = (catalogue(), "/film-9000000.bin");
+    let mut site = site_with(&origin.url("/"), "", &[CONSENTING]).await;
+    place(&mut site, path).await;
+    for start in [0, 3 * SLICE] {
+        let reply = Client::default()
+            .get_range(&site.url(0, path), start as u64..start as u64 + 1000)
+            .await;
+        assert_eq!(reply.unwrap().body, body_of(path)[start..start + 1000]);
+    }
+    assert_eq!(count(&site.agents[0], "bytes.local").await, 2000);
+}

@@ -1,5 +1,6 @@
 //! Video placed on routers ahead of demand.
 
+mod changing;
 mod consent;
 mod lines;
 mod measured;

@@ -107,6 +107,7 @@ async fn an_order_that_cannot_be_placed_is_refused_with_its_cause() {
         }
         "/moved.m3u8" => Answer::status(302).header("location", "/holes.m3u8"),
         "/private.mp4" => Answer::ok(body_of("/a")).cache("private"),
+        "/by-player.mp4" => Answer::ok(body_of("/a")).tagged().header("vary", "User-Agent"),
         "/0.ts" => Answer::ok(body_of("/0.ts")).tagged(),
         _ => Answer::status(404),
     });
@@ -119,6 +120,7 @@ async fn an_order_that_cannot_be_placed_is_refused_with_its_cause() {
         ("/v/demo/live.m3u8", "is live"),
         ("/v/demo/away.m3u8", "outside the configured origins"),
         ("/v/demo/private.mp4", "cannot be shared (private)"),
+        ("/v/demo/by-player.mp4", "cannot be shared (vary)"),
     ] {
         let complaint = preload(&site.isp, &["--title", title]).unwrap_err();
         assert!(complaint.contains(cause), "{title}: {complaint}");
@@ -155,4 +157,47 @@ async fn the_node_keeps_to_its_rate() {
     place(&mut site, "/new/index.m3u8").await;
     // One copy from the origin and one to the routers. A slow machine only adds to the time.
     assert!(began.elapsed().as_secs_f64() > 0.95 * (2 * TITLE_BYTES * 8) as f64 / 16e6);
+}
+
+#[tokio::test]
+async fn a_large_file_is_fetched_no_faster_than_the_rate_and_counted_as_it_comes() {
+    let origin = catalogue();
+    let mut site = site_with(&origin.url("/"), "preload.rate = '16mbit'", &[]).await;
+    let began = std::time::Instant::now();
+    preload(&site.isp, &["--title", "/v/demo/film-60000000.bin"]).unwrap();
+    let has_begun =
+        |it: &Status| it["preload"]["titles"][0]["bytes"].as_u64() >= Some(2 * SLICE as u64);
+    site.isp.wait_for("fetch two slices", has_begun).await.unwrap();
+    preload(&site.isp, &["--cancel", "/v/demo/film-60000000.bin"]).unwrap();
+    let (sent, allowed) = (origin.total().bytes, began.elapsed().as_secs_f64() * 2e6);
+    assert!(
+        sent as f64 <= allowed + 2.0 * SLICE as f64,
+        "{sent} bytes, where {allowed} were allowed"
+    );
+    assert!(count(&site.isp, "preload.origin_bytes").await + SLICE as u64 >= sent);
+}
+
+#[tokio::test]
+async fn large_files_come_whole_from_origins_without_ranges_lengths_or_validators() {
+    let film = || body_of("/film-5000000.bin");
+    let origin = ScriptedOrigin::start(move |asked| {
+        let answer = Answer::ok(film()).header("content-type", "video/mp4").cache("max-age=3600");
+        match asked.path.as_str() {
+            "/no-ranges.mp4" => answer.tagged().ignoring_range(),
+            "/no-length.mp4" => answer.tagged().ignoring_range().chunked(),
+            _ => answer,
+        }
+    });
+    let site = site_with(&origin.url("/"), "", &[CONSENTING]).await;
+    for path in ["/no-ranges.mp4", "/no-length.mp4", "/no-validator.mp4"] {
+        let said = preload(&site.isp, &["--title", &format!("demo{path}"), "--wait"]).unwrap();
+        assert_eq!(
+            said.contains("no ETag or Last-Modified"),
+            path == "/no-validator.mp4",
+            "{said}"
+        );
+        let before = count(&site.agents[0], "bytes.local").await;
+        assert!(get(&site.url(0, path)).await.body == film(), "{path}");
+        assert_eq!(count(&site.agents[0], "bytes.local").await - before, 5_000_000, "{path}");
+    }
 }

@@ -54,3 +54,14 @@ async fn what_the_nodes_cache_has_lost_is_fetched_again() {
     site.add_agent(CONSENTING).await;
     assert_eq!(wait_state(&mut site.isp, "placed", "").await["held_bytes"], TITLE_BYTES);
 }
+
+#[tokio::test]
+async fn a_cache_too_small_for_the_title_is_named_and_a_larger_one_mends_it() {
+    let origin = catalogue();
+    let mut site =
+        site_with(&origin.url("/"), "cache_size = '2MiB'\nmemory_cache = '0'", &[CONSENTING]).await;
+    preload(&site.isp, &["--title", "/v/demo/new/index.m3u8"]).unwrap();
+    wait_state(&mut site.isp, "failed", "raise `cache_size`").await;
+    site.isp.set("cache_size", "64MiB").restart().await.unwrap();
+    assert_eq!(wait_state(&mut site.isp, "placed", "").await["coverage"], 1.0);
+}

@@ -14,13 +14,15 @@ pub struct Placed<K> {
     pub index: EvictionIndex<K>,
     /// The owner's limit.
     pub percent: u8,
+    /// Whether the ISP has more to place than it has room for.
+    pub is_wanted: bool,
     /// Whether the household's own viewing has overflowed the cache.
     was_full: bool,
 }
 
 impl<K: Copy + Eq + Hash> Default for Placed<K> {
     fn default() -> Self {
-        Self { index: EvictionIndex::new(u64::MAX), percent: 0, was_full: false }
+        Self { index: EvictionIndex::new(u64::MAX), percent: 0, is_wanted: false, was_full: false }
     }
 }
 
@@ -44,13 +46,14 @@ impl<K: Copy + Eq + Hash> Placed<K> {
     /// Evicts for `size` more of the household's own, and returns the keys.
     ///
     /// The household may use all that is free. Once it has filled the cache it is evicting anyway,
-    /// and then returns to its own part as fast as it stores. Else a full cache would never have room.
+    /// and while the room is wanted it returns to its own part as fast as it stores. Else a full
+    /// cache would never have any.
     pub fn make_room_for_household(&mut self, own: &mut EvictionIndex<K>, size: u64) -> Vec<K> {
         let (capacity, held) = (own.capacity(), self.index.used());
         let left = capacity.saturating_sub(own.used());
         self.was_full |= held.saturating_add(size) > left;
         let returned = self.part_of(capacity).min(left.saturating_add(size));
-        let set_aside = if self.was_full { held.max(returned) } else { held };
+        let set_aside = if self.was_full && self.is_wanted { held.max(returned) } else { held };
         let mut evicted = own.make_room(size.saturating_add(set_aside));
         while self.index.used().saturating_add(size) > capacity - own.used()
             && let Some((key, _)) = { self.index.in_eviction_order().next() }
@@ -74,11 +77,15 @@ mod tests {
     }
 
     #[test]
-    fn the_household_uses_what_is_free_and_gives_the_part_back_only_once_it_has_overflowed() {
+    fn the_household_uses_what_is_free_and_gives_the_part_back_only_if_full_and_asked() {
         let (mut placed, mut own) =
             (Placed { percent: 40, ..Placed::default() }, EvictionIndex::new(10));
+        placed.is_wanted = true;
         watch(&mut placed, &mut own, 0..10);
+        placed.is_wanted = false;
+        watch(&mut placed, &mut own, 100..120);
         assert_eq!((own.len(), placed.capacity(&own)), (10, 0));
+        placed.is_wanted = true;
         watch(&mut placed, &mut own, 10..12);
         assert_eq!((own.len(), placed.capacity(&own)), (8, 2));
         watch(&mut placed, &mut own, 12..30);

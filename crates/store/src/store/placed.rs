@@ -16,8 +16,28 @@ pub struct PlacedUsage {
     pub bytes: u64,
     /// The most that may be held now.
     pub capacity: u64,
-    /// Bytes that the household has asked for since the start, and so made its own.
-    pub taken_over: u64,
+    /// Bytes that viewers have got of it since the start.
+    pub played: u64,
+}
+
+/// What viewers have got of placed slices.
+#[derive(Default)]
+pub(super) struct Played {
+    bytes: u64,
+    /// Those since they were last taken.
+    slices: Vec<SliceId>,
+}
+
+impl Played {
+    /// More than a router serves between two reports. Without a session the rest go untold.
+    const MOST: usize = 256;
+
+    fn add(&mut self, id: SliceId, bytes: u64) {
+        self.bytes += bytes;
+        if self.slices.len() < Self::MOST && !self.slices.contains(&id) {
+            self.slices.push(id);
+        }
+    }
 }
 
 impl Store {
@@ -28,9 +48,27 @@ impl Store {
 
     /// How much is held for others. Does not block.
     pub fn placed_usage(&self) -> PlacedUsage {
-        let State { eviction, placed, taken_over, .. } = &*self.state.lock();
+        let State { eviction, placed, played, .. } = &*self.state.lock();
         let (bytes, capacity) = (placed.index.used(), placed.capacity(eviction));
-        PlacedUsage { bytes, capacity, taken_over: *taken_over }
+        PlacedUsage { bytes, capacity, played: played.bytes }
+    }
+
+    /// Says whether the ISP has more to place than room for it. Does not block.
+    pub fn set_placed_wanted(&self, is_wanted: bool) {
+        self.state.lock().placed.is_wanted = is_wanted;
+    }
+
+    /// Counts `bytes` that a viewer has got of a slice, if that is placed. Does not block.
+    pub fn note_played(&self, id: SliceId, bytes: u64) {
+        let mut state = self.state.lock();
+        if state.placed.index.contains(&id) {
+            state.played.add(id, bytes);
+        }
+    }
+
+    /// The placed slices that have been played since the last call. Does not block.
+    pub fn take_played(&self) -> Vec<SliceId> {
+        std::mem::take(&mut self.state.lock().played.slices)
     }
 
     /// Whether the slice is held for others. Does not block.
@@ -98,7 +136,7 @@ impl Store {
         let evicted = {
             let mut state = self.state.lock();
             state.placed.index.remove(&id);
-            state.taken_over += u64::from(entry.size);
+            state.played.add(id, entry.size.into());
             state.eviction.insert(id, entry.size.into())
         };
         evicted.into_iter().try_for_each(|evicted| self.delete(backing, evicted))
