@@ -74,7 +74,7 @@ impl Locator {
         if !found
             .as_ref()
             .and_then(|found| found.id)
-            .is_some_and(|id| lookups.cache.store.is_placed(id))
+            .is_some_and(|id| lookups.cache.store.contains(id))
         {
             downloads.renditions.note(place, holders.collect(), ahead);
         }

@@ -1,24 +1,24 @@
 //! The slices that could be placed, in parts of a few minutes, with the demand for each. No I/O.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use hearth_overlay::preload::{ShortId, short};
 use hearth_planner::placement::MAX_SLICES;
+use hearth_planner::placement::estimates::{PART_LENGTH, faded};
 use hearth_policy::shard::stable_hash;
 use hearth_policy::units::Rate;
 use serde::{Deserialize, Serialize};
 
 use crate::sighting::{Sighting, Slice};
 
-/// Long enough for a viewer to dial a part's routers once, and short enough to tell what is watched.
-const PART_SECONDS: u64 = 240;
-
 /// Slices noted at once: about 300 MiB of memory, and 2 TiB of video.
 const MOST_SLICES: usize = 1 << 21;
 
-/// Demand fades with this time constant, so that what is left of it is the requests of a day.
-const DAY_MS: f32 = 86_400_000.0;
+/// A part that nobody has asked for in this long is forgotten, if it is placed and if it is not.
+const IDLE_PLACED: Duration = Duration::from_secs(14 * 86_400);
+const IDLE: Duration = Duration::from_secs(3 * 86_400);
 
 /// What a slice takes on a router's disk beyond its bytes: its hashes, its name and half a block.
 pub(super) const FILE_BYTES: u64 = 8 << 10;
@@ -30,6 +30,11 @@ pub(super) type Number = u32;
 
 /// A bit for each slice of a part.
 pub(super) type Mask = u128;
+
+/// The time from `then_ms` to `now_ms`; none if the clock has been set back.
+pub(super) fn since(then_ms: i64, now_ms: i64) -> Duration {
+    Duration::from_millis(now_ms.saturating_sub(then_ms).max(0) as u64)
+}
 
 /// The positions of the bits that are set.
 pub(super) fn bits(mut mask: Mask) -> impl Iterator<Item = usize> {
@@ -113,7 +118,7 @@ pub(super) struct Demand {
 
 impl Demand {
     fn faded(&self, now_ms: i64) -> f32 {
-        self.lookups * (-(now_ms.saturating_sub(self.updated_ms).max(0) as f32) / DAY_MS).exp()
+        faded(self.lookups, since(self.updated_ms, now_ms))
     }
 
     fn count(&mut self, asked: &Asked, bit: Mask, now_ms: i64) {
@@ -174,7 +179,7 @@ impl Catalog {
             return Some(Entered { part, at: at.into(), replaces: false });
         }
         (self.places.len() < MOST_SLICES).then_some(())?;
-        let window = start_seconds / PART_SECONDS;
+        let window = start_seconds / PART_LENGTH.as_secs();
         let mut key = stable_hash(format!("{title}\n{rendition}\n{window}").as_bytes());
         let mut is_opening = window == 0;
         loop {
@@ -228,8 +233,8 @@ impl Catalog {
             });
         }
         let goes = |(_, part): &(&PartKey, &Part)| {
-            let days = if part.holders.is_empty() { 3.0 } else { 14.0 };
-            let is_idle = now_ms.saturating_sub(part.demand.updated_ms) as f32 > days * DAY_MS;
+            let longest = if part.holders.is_empty() { IDLE } else { IDLE_PLACED };
+            let is_idle = since(part.demand.updated_ms, now_ms) > longest;
             let is_crowded_out = over > 0;
             over = over.saturating_sub(part.slices.len());
             is_idle || is_crowded_out

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use hearth_daemon::config::Source;
+use hearth_planner::placement::estimates::{AWAY, INTERVAL};
 use hearth_policy::Theta;
 use hearth_policy::preload::Hours;
 use hearth_policy::units::{Rate, Span};
@@ -25,9 +26,9 @@ pub(crate) struct Keys {
 
 impl Default for Keys {
     fn default() -> Self {
-        let hours = |count: u64| Span(Duration::from_secs(count * 3600));
+        let keep = Span(Duration::from_secs(7 * 86_400));
         let rate = Rate::from_bits_per_second(100_000_000);
-        Self { rate, hours: Hours::Always, interval: hours(1), away: hours(6), keep: hours(7 * 24) }
+        Self { rate, hours: Hours::Always, interval: Span(INTERVAL), away: Span(AWAY), keep }
     }
 }
 
@@ -70,8 +71,4 @@ impl Rules {
 
 pub(super) fn origin_of(key: &str) -> &str {
     key.split('/').next().unwrap_or_default()
-}
-
-pub(super) fn millis(span: Span) -> i64 {
-    i64::try_from(span.0.as_millis()).unwrap_or(i64::MAX)
 }

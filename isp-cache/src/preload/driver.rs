@@ -14,8 +14,8 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 
 use super::agents::Agents;
-use super::catalog::Part;
-use super::config::{Rules, millis};
+use super::catalog::{Part, since};
+use super::config::Rules;
 use super::fills::Allowance;
 use super::jobs::{Jobs, load};
 use super::orders::Order;
@@ -82,7 +82,7 @@ impl Driver {
         // The two files are not written at once, so either may be the later.
         let known: HashSet<_> = table.catalog.parts.values().flat_map(Part::ordered_as).collect();
         let jobs = Jobs::open(folder.join("preloads"), |title| known.contains(title));
-        table.cancel(|title| jobs.get(title).is_none(), now_ms);
+        table.cancel(|title| jobs.get(title).is_none());
         let (now, rules) = (Instant::now(), rules_of(&config));
         let mut driver = Self {
             agents: Agents::default(),
@@ -102,7 +102,7 @@ impl Driver {
             jobs,
             rules,
         };
-        driver.drop_disallowed(now_ms);
+        driver.drop_disallowed();
         driver.step(Vec::new());
         driver
     }
@@ -129,13 +129,13 @@ impl Driver {
         let (now_ms, rules) = (self.shared.now_ms(), rules_of(&self.config));
         self.shared.site.pacer.set_rate(rules.keys.rate);
         if std::mem::replace(&mut self.rules, rules).origins != self.rules.origins {
-            self.drop_disallowed(now_ms);
+            self.drop_disallowed();
         }
         let asked = std::mem::take(&mut *self.shared.asked.lock());
         for asked in asked.iter().filter(|it| self.rules.allows(&it.sighting.slice.key)) {
             self.table.on_asked(asked, now_ms);
         }
-        self.follow_purges(now_ms);
+        self.follow_purges();
         let replies: Vec<_> = events.into_iter().filter_map(|it| self.handle(it, now_ms)).collect();
         let now = Instant::now();
         if now >= self.next_sample {
@@ -171,7 +171,7 @@ impl Driver {
                 ));
             }
             Event::Cancel(title, reply) => {
-                return Some((reply, self.cancel_where(|order| order.title == title, now_ms)));
+                return Some((reply, self.cancel_where(|order| order.title == title)));
             }
             Event::Fetched(title, at_ms, fetched) => {
                 self.on_fetched(&title, at_ms, fetched, now_ms)?
@@ -192,11 +192,11 @@ impl Driver {
             .flatten()
             .any(|it| is_purged(it, (title, at_ms), names()))
         {
-            return self.cancel_where(|order| order.title == title, now_ms).ok().map(drop);
+            return self.cancel_where(|order| order.title == title).ok().map(drop);
         }
         // What could not be fetched this time may be on the routers from the last.
         if problem.is_none() {
-            self.table.drop_unlisted(title, &slices, now_ms);
+            self.table.drop_unlisted(title, &slices);
         }
         let is_full = !self.table.on_fetched((title, viewers), &slices, now_ms);
         let full = is_full.then(|| "the node's catalog of slices is full".into());
@@ -206,22 +206,22 @@ impl Driver {
     }
 
     /// Ends orders, and takes their titles off the routers. Tells whether there were any.
-    fn cancel_where(&mut self, ends: impl Fn(&Order) -> bool, now_ms: i64) -> Result<bool, String> {
+    fn cancel_where(&mut self, ends: impl Fn(&Order) -> bool) -> Result<bool, String> {
         let (titles, saved) = self.jobs.end_where(ends);
         if !titles.is_empty() {
-            self.table.cancel(|title| titles.iter().any(|ended| ended == title), now_ms);
+            self.table.cancel(|title| titles.iter().any(|ended| ended == title));
             self.needs_round = true;
         }
         saved.map(|()| !titles.is_empty())
     }
 
-    fn drop_disallowed(&mut self, now_ms: i64) {
+    fn drop_disallowed(&mut self) {
         let rules = self.rules.clone();
-        self.table.remove_where(|part| part.slices.iter().any(|it| !rules.allows(&it.key)), now_ms);
-        let _ = self.cancel_where(|order| !rules.allows(&order.title), now_ms);
+        self.table.remove_where(|part| part.slices.iter().any(|it| !rules.allows(&it.key)));
+        let _ = self.cancel_where(|order| !rules.allows(&order.title));
     }
 
-    fn follow_purges(&mut self, now_ms: i64) {
+    fn follow_purges(&mut self) {
         let purges = self.purges.since(self.table.purged_through_ms).concat();
         let Some(last) = purges.last() else { return };
         self.table.purged_through_ms = last.at_ms;
@@ -229,21 +229,20 @@ impl Driver {
             let keys = || part.slices.iter().map(|slice| &*slice.key);
             purges.iter().any(|purge| is_purged(purge, (&part.title, part.since_ms), keys()))
         };
-        let hit = self.table.remove_where(is_hit, now_ms);
+        let hit = self.table.remove_where(is_hit);
         let is_named = |order: &Order| {
             let manifests = || order.manifests.iter().map(String::as_str);
             let names = |purge| is_purged(purge, (&order.title, order.at_ms), manifests());
             hit.contains(&order.title) || purges.iter().any(names)
         };
-        let _ = self.cancel_where(is_named, now_ms);
+        let _ = self.cancel_where(is_named);
     }
 
     fn sample(&mut self, now_ms: i64) {
         let (begun, keys) = (Instant::now(), self.rules.keys);
         self.is_in_hours = keys.hours.contains(minute_of_day(now_ms));
-        self.table.sample(millis(keys.away), now_ms);
-        let (ended, _) =
-            self.jobs.end_where(|it| now_ms.saturating_sub(it.at_ms) > millis(keys.keep));
+        self.table.sample(keys.away.0, now_ms);
+        let (ended, _) = self.jobs.end_where(|it| since(it.at_ms, now_ms) > keys.keep.0);
         if !ended.is_empty() {
             self.table.release(|title| ended.iter().any(|ended| ended == title));
             self.needs_round = true;

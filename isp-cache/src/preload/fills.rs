@@ -65,6 +65,8 @@ impl Table {
         }
         let relists_ms = match session.listing {
             Listing::Due { at_ms } => at_ms,
+            Listing::WhenOpen if session.room.is_open => now_ms,
+            Listing::WhenOpen => return None,
             Listing::Sent { at_ms, .. } => at_ms + LIST_TIMEOUT_MS,
             Listing::Answered { at_ms } => at_ms + RELIST_MS,
         };
@@ -231,7 +233,7 @@ impl Table {
             session.next_ms = now_ms + (250 << session.failures.min(MOST_FAILURES));
             if is_full || session.failures >= MOST_FAILURES {
                 session.stuck_until_ms = now_ms + STUCK_MS;
-                self.relieve(number, |stripe| stripe.held, now_ms);
+                self.relieve(number, |stripe| stripe.held);
             }
             return None;
         }

@@ -91,20 +91,20 @@ impl Table {
     }
 
     /// Takes off the routers the parts of an order that have slices which its title no longer lists.
-    pub fn drop_unlisted(&mut self, title: &str, listed: &[(Sighting, Audience)], now_ms: i64) {
+    pub fn drop_unlisted(&mut self, title: &str, listed: &[(Sighting, Audience)]) {
         let listed: HashSet<_> =
             listed.iter().map(|(it, _)| (&*it.slice.key, it.slice.index)).collect();
         let is_outdated = |part: &Part| {
             part.ordered_as().eq([title])
                 && part.slices.iter().any(|it| !listed.contains(&(&*it.key, it.index)))
         };
-        self.remove_where(is_outdated, now_ms);
+        self.remove_where(is_outdated);
         self.release(|order| order == title);
     }
 
     /// Takes off the routers what only orders that have `ended` wanted.
-    pub fn cancel(&mut self, ended: impl Fn(&str) -> bool, now_ms: i64) {
-        self.remove_where(|part| part.is_ordered() && part.ordered_as().all(&ended), now_ms);
+    pub fn cancel(&mut self, ended: impl Fn(&str) -> bool) {
+        self.remove_where(|part| part.is_ordered() && part.ordered_as().all(&ended));
         self.release(ended);
     }
 

@@ -1,12 +1,13 @@
 //! A planning round: the table goes to the planner, and the plan back into the table. No I/O.
 
 use hearth_overlay::preload::MAX_PLACED;
+use hearth_planner::placement::estimates::{SEGMENTS_AT_ONCE, peak_viewers};
 use hearth_planner::placement::{self, Settings};
 use hearth_policy::SLICE_BYTES;
 
-use super::catalog::{FILE_BYTES, Mask, Number, Part, PartKey};
-use super::config::{Rules, millis};
-use super::router::Router;
+use super::catalog::{FILE_BYTES, Mask, Number, Part, PartKey, since};
+use super::config::Rules;
+use super::router::{Listing, Router};
 use super::table::Table;
 
 /// The planner takes all slices of a part for one size.
@@ -16,13 +17,10 @@ const USABLE: f64 = 0.97;
 const TAKEN_WHEN_SHORT: f64 = 0.7;
 const WORTH_ROOM: f32 = 2.0;
 
-/// A day's viewing at its peak, against its mean.
-const PEAK: f32 = 4.0;
-
 impl Table {
     pub fn plan(&mut self, rules: &Rules, now_ms: i64) {
         for key in self.catalog.forgettable(now_ms) {
-            self.remove(key, now_ms);
+            self.remove(key);
         }
         let numbers: Vec<Number> = self.routers.keys().copied().collect();
         let routers: Vec<_> =
@@ -38,7 +36,7 @@ impl Table {
         self.is_short = is_short(&routers, &parts);
         for (key, planned) in keys.into_iter().zip(parts) {
             let stripes = planned.stripes.iter().map(|it| (numbers[it.router as usize], it.slices));
-            self.adopt(key, stripes.collect(), now_ms);
+            self.adopt(key, stripes.collect());
         }
         self.routers.values_mut().for_each(|router| router.planned_capacity = router.capacity);
         self.has_news = false;
@@ -57,7 +55,7 @@ impl Table {
             // With slices as small as those that it has, this much makes the longest list.
             Some(_) if slices > 0 => usable.min(taken / slices * MAX_PLACED as u64),
             Some(_) => usable,
-            None if now_ms.saturating_sub(router.seen_ms) > millis(rules.keys.away) => 0,
+            None if since(router.seen_ms, now_ms) > rules.keys.away.0 => 0,
             // It keeps what it has, and nothing new is left waiting for it.
             None => taken,
         };
@@ -83,7 +81,7 @@ impl Table {
             }
         }
         let (slices, requests) = (part.slices.len() as u32, part.requests(now_ms));
-        let days = bitrate.time_for(part.bytes(part.all())).as_secs_f32() / 86_400.0;
+        let length = bitrate.time_for(part.bytes(part.all()));
         let expected = part.orders.iter().map(|(_, viewers)| viewers).sum();
         placement::Part {
             slices,
@@ -91,7 +89,7 @@ impl Table {
             bitrate: bitrate.bits_per_second(),
             theta: rules.theta.for_bitrate(bitrate).bits_per_second(),
             requests: requests.max(expected),
-            viewers: (requests * days * PEAK).max(expected),
+            viewers: peak_viewers(requests, length).max(expected),
             width: width(part) as u32,
             is_opening: part.is_opening,
             is_ordered: part.is_ordered(),
@@ -102,21 +100,21 @@ impl Table {
         }
     }
 
-    fn adopt(&mut self, key: PartKey, stripes: Vec<(Number, Mask)>, now_ms: i64) {
+    fn adopt(&mut self, key: PartKey, stripes: Vec<(Number, Mask)>) {
         let Some(part) = self.catalog.parts.get_mut(&key) else { return };
         let mut holders: Vec<_> = stripes.iter().map(|(number, _)| *number).collect();
         let earlier = std::mem::replace(&mut part.holders, holders.clone());
         holders.sort_unstable();
         let dropped = earlier.into_iter().filter(|it| holders.binary_search(it).is_err());
         for (number, wanted) in dropped.map(|number| (number, 0)).chain(stripes) {
-            self.set_stripe(number, key, wanted, now_ms);
+            self.set_stripe(number, key, wanted, Listing::WhenOpen);
         }
     }
 }
 
 /// A premiere's viewers all start at once, when their routers read only one segment ahead.
 fn width(part: &Part) -> usize {
-    if part.is_segments && !part.is_ordered() { 3 } else { 2 }
+    if part.is_segments && !part.is_ordered() { SEGMENTS_AT_ONCE as usize } else { 2 }
 }
 
 /// The mean slice of the part's largest stripe.

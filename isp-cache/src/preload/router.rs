@@ -4,13 +4,11 @@ use std::collections::BTreeMap;
 
 use hearth_overlay::PeerId;
 use hearth_overlay::preload::Room;
+use hearth_planner::placement::estimates::FIRST_ONLINE;
 use hearth_policy::units::Rate;
 use serde::{Deserialize, Serialize};
 
 use super::catalog::{Mask, Number, PartKey};
-
-/// What a new router is taken to be online, until a week of samples says otherwise.
-const FIRST_ONLINE: f32 = 0.9;
 
 /// A router's share of a part.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
@@ -43,9 +41,18 @@ pub(super) struct Router {
 /// Whether a router knows what to keep, and the table what it has.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) enum Listing {
-    Due { at_ms: i64 },
-    Sent { serial: u64, at_ms: i64 },
-    Answered { at_ms: i64 },
+    Due {
+        at_ms: i64,
+    },
+    /// Due once the router can fill. Until then, what the plan has moved away is still of use there.
+    WhenOpen,
+    Sent {
+        serial: u64,
+        at_ms: i64,
+    },
+    Answered {
+        at_ms: i64,
+    },
 }
 
 /// A slice on its way to a router.
@@ -99,9 +106,13 @@ impl Router {
     }
 }
 
+impl Listing {
+    pub const NOW: Self = Self::Due { at_ms: 0 };
+}
+
 impl Default for Listing {
     fn default() -> Self {
-        Self::Due { at_ms: 0 }
+        Self::NOW
     }
 }
 

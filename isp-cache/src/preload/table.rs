@@ -1,16 +1,18 @@
 //! What is to be on each router, and what is. No I/O: events and the time go in.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use foldhash::{HashMap, HashSet};
 use hearth_overlay::PeerId;
 use hearth_overlay::preload::{Room, ShortId};
+use hearth_planner::placement::estimates::online_after;
 use hearth_policy::shard::without_variant;
 use hearth_policy::units::Rate;
 use hearth_store::{Purge, Scope};
 use serde::{Deserialize, Serialize};
 
-use super::catalog::{Asked, Catalog, Entered, Mask, Number, Part, PartKey};
+use super::catalog::{Asked, Catalog, Entered, Mask, Number, Part, PartKey, since};
 use super::router::{Filling, Listing, Router, Session, Stripe};
 use crate::sighting::Sighting;
 
@@ -21,8 +23,11 @@ const MOST_ROUTERS: usize = 1 << 17;
 const MOST_CAPACITY: u64 = 1 << 40;
 const MOST_UPLINK: Rate = Rate::from_bits_per_second(50_000_000);
 
-/// The time that a router's share of time online is averaged over.
-const WEEK_MS: f32 = 7.0 * 86_400_000.0;
+/// How slowly a router's uplink is taken to fall within a session.
+const UPLINK_FALLS: Duration = Duration::from_secs(86_400);
+
+/// An absent router's record tells for this long how often it is on, and that it has slices to drop.
+const REMEMBERED: Duration = Duration::from_secs(28 * 86_400);
 
 /// A router that has lost slices is asked what it has after this long, and not for each of them.
 const RELIST_MS: i64 = 10_000;
@@ -107,7 +112,7 @@ impl Table {
         }
         if room.is_paused && !earlier.is_paused {
             router.uplink = Rate::ZERO;
-            self.relieve(number, |stripe| stripe.held, now_ms);
+            self.relieve(number, |stripe| stripe.held);
         }
         if !room.is_open {
             self.end_fill(number);
@@ -138,39 +143,34 @@ impl Table {
         }
     }
 
-    /// Samples who is online, and replaces the routers that have been away for `away_ms`.
-    pub fn sample(&mut self, away_ms: i64, now_ms: i64) {
-        let elapsed_ms = now_ms.saturating_sub(std::mem::replace(&mut self.sampled_ms, now_ms));
-        let weight = (elapsed_ms as f32 / WEEK_MS).clamp(0.0, 1.0);
+    /// Samples who is online, and replaces the routers that have been away for longer than `away`.
+    pub fn sample(&mut self, away: Duration, now_ms: i64) {
+        let elapsed = since(std::mem::replace(&mut self.sampled_ms, now_ms), now_ms);
         let mut gone = Vec::new();
         for (number, router) in &mut self.routers {
-            router.online +=
-                weight * (f32::from(u8::from(router.session.is_some())) - router.online);
-            let absent_ms = now_ms.saturating_sub(router.seen_ms);
-            match &router.session {
-                Some(session) => {
-                    let lower = router.uplink.less(session.room.uplink);
-                    router.uplink = router.uplink.less(lower.times(f64::from(weight) * 7.0));
-                    router.seen_ms = now_ms;
-                }
-                None if absent_ms > away_ms && !router.stripes.is_empty() => gone.push(*number),
-                None => {}
+            router.online = online_after(router.online, router.session.is_some(), elapsed);
+            if let Some(session) = &router.session {
+                let lower = router.uplink.less(session.room.uplink);
+                router.uplink = router
+                    .uplink
+                    .less(lower.times(elapsed.div_duration_f64(UPLINK_FALLS).min(1.0)));
+                router.seen_ms = now_ms;
+            } else if since(router.seen_ms, now_ms) > away && !router.stripes.is_empty() {
+                gone.push(*number);
             }
         }
-        gone.into_iter().for_each(|number| self.relieve(number, |_| 0, now_ms));
-        // Until then its record tells how often it is on, and that it has slices to be told to drop.
+        gone.into_iter().for_each(|number| self.relieve(number, |_| 0));
         self.routers.retain(|_, router| {
-            let stays = !router.stripes.is_empty()
-                || now_ms.saturating_sub(router.seen_ms) as f32 <= 4.0 * WEEK_MS;
+            let stays = !router.stripes.is_empty() || since(router.seen_ms, now_ms) < REMEMBERED;
             stays || self.numbers.remove(&router.peer).is_none()
         });
     }
 
     /// Leaves a router with what is `kept` of each stripe, so that the rest is placed elsewhere.
-    pub fn relieve(&mut self, number: Number, kept: impl Fn(Stripe) -> Mask, now_ms: i64) {
+    pub fn relieve(&mut self, number: Number, kept: impl Fn(Stripe) -> Mask) {
         let stripes = self.routers.get(&number).map(|router| router.stripes.clone());
         for (key, stripe) in stripes.unwrap_or_default() {
-            self.set_stripe(number, key, kept(stripe), now_ms);
+            self.set_stripe(number, key, kept(stripe), Listing::NOW);
             if let Some(part) = self.catalog.parts.get_mut(&key).filter(|_| kept(stripe) == 0) {
                 part.holders.retain(|holder| *holder != number);
             }
@@ -178,8 +178,8 @@ impl Table {
         self.has_news = true;
     }
 
-    /// Changes what a router is to hold of a part. The part's `holders` are the caller's to keep.
-    pub fn set_stripe(&mut self, number: Number, key: PartKey, wanted: Mask, now_ms: i64) {
+    /// Changes what a router is to hold of a part, and `when` it is told. The part's `holders` are the caller's to keep.
+    pub fn set_stripe(&mut self, number: Number, key: PartKey, wanted: Mask, when: Listing) {
         let Some(router) = self.routers.get_mut(&number) else { return };
         let old = router.stripes.get(&key).copied().unwrap_or_default();
         if old.wanted == wanted {
@@ -196,12 +196,14 @@ impl Table {
             ),
         };
         router.is_used = true;
-        self.relist(number, now_ms);
+        self.relist(number, when);
     }
 
-    fn relist(&mut self, number: Number, at_ms: i64) {
+    fn relist(&mut self, number: Number, when: Listing) {
         self.end_fill(number);
-        self.session_of(number).into_iter().for_each(|it| it.listing = Listing::Due { at_ms });
+        let Some(session) = self.session_of(number) else { return };
+        let may_wait = matches!(session.listing, Listing::Answered { .. } | Listing::WhenOpen);
+        session.listing = if may_wait { when } else { Listing::NOW };
     }
 
     /// Frees what a router's fill has taken up, and returns it.
@@ -228,7 +230,7 @@ impl Table {
                 stripe.held &= !(1 << entered.at);
                 stripe.played &= !(1 << entered.at);
             }
-            self.relist(number, now_ms);
+            self.relist(number, Listing::NOW);
         }
         Some(entered)
     }
@@ -240,16 +242,21 @@ impl Table {
     }
 
     /// Forgets parts, and takes them off the routers. Returns the orders that they belonged to.
-    pub fn remove_where(&mut self, goes: impl Fn(&Part) -> bool, now_ms: i64) -> HashSet<String> {
+    pub fn remove_where(&mut self, goes: impl Fn(&Part) -> bool) -> HashSet<String> {
         let keys = self.catalog.parts.iter().filter(|(_, part)| goes(part)).map(|(key, _)| *key);
         let keys: Vec<_> = keys.collect();
-        let parts = keys.into_iter().filter_map(|key| self.remove(key, now_ms));
+        // A router that the plan has moved them away from may not have been told yet.
+        let sessions = self.routers.values_mut().filter_map(|router| router.session.as_mut());
+        for session in sessions.filter(|it| !keys.is_empty() && it.listing == Listing::WhenOpen) {
+            session.listing = Listing::NOW;
+        }
+        let parts = keys.into_iter().filter_map(|key| self.remove(key));
         parts.flat_map(|part| part.orders).map(|(title, _)| title).collect()
     }
 
-    pub fn remove(&mut self, key: PartKey, now_ms: i64) -> Option<Part> {
+    pub fn remove(&mut self, key: PartKey) -> Option<Part> {
         for number in self.catalog.parts.get(&key)?.holders.clone() {
-            self.set_stripe(number, key, 0, now_ms);
+            self.set_stripe(number, key, 0, Listing::NOW);
         }
         self.catalog.remove(key)
     }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use hearth_overlay::PeerId;
 use hearth_overlay::preload::{Room, ShortId, short};
+use hearth_planner::placement::estimates::AWAY;
 use hearth_policy::units::Rate;
 use hearth_store::{SliceId, state_file};
 use proptest::prelude::*;
@@ -118,7 +119,7 @@ impl World {
 
     fn restart(&mut self, down_ms: i64) {
         let folder = tempfile::tempdir().unwrap();
-        self.table.sample(6 * HOUR_MS, self.now_ms);
+        self.table.sample(AWAY, self.now_ms);
         state_file::save(&folder.path().join("placement"), &self.table).unwrap();
         self.table = state_file::load(&folder.path().join("placement")).unwrap().unwrap();
         self.now_ms += down_ms;
@@ -144,7 +145,7 @@ fn a_long_outage_of_the_node_moves_nothing() {
     let before = world.disks.clone();
     world.restart(48 * HOUR_MS);
     world.offer(0, true);
-    world.table.sample(6 * HOUR_MS, world.now_ms);
+    world.table.sample(AWAY, world.now_ms);
     world.plan();
     (1..12).for_each(|router| world.offer(router, true));
     world.settle();
@@ -182,6 +183,20 @@ fn uneven_slices_are_planned_by_the_larger_stripe_and_the_shortage_is_known() {
         assert!(bytes.sum::<u64>() <= router.capacity);
     }
     assert!(world.table.is_short);
+}
+
+#[test]
+fn outside_its_hours_a_router_keeps_what_the_plan_has_moved_but_not_what_is_cancelled() {
+    let mut world = World::with_routers(1);
+    world.order("a", 10, 0);
+    world.settle();
+    world.offer(0, false);
+    world.table.routers.get_mut(&0).unwrap().capacity = 1;
+    world.plan();
+    assert!(world.table.routers[&0].stripes.is_empty());
+    assert_eq!(world.settle().len(), 10);
+    world.table.cancel(|title| title == "a");
+    assert_eq!(world.settle().len(), 0);
 }
 
 #[test]

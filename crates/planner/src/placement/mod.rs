@@ -5,6 +5,7 @@
 //! their *worth*: the bytes that they would serve in a day for each byte that they take.
 
 mod coverage;
+pub mod estimates;
 mod fleet;
 mod ledger;
 mod pass;

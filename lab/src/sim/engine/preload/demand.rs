@@ -2,22 +2,14 @@
 
 use std::collections::HashMap;
 
+use hearth_planner::placement::estimates::{PART_LENGTH, SEGMENTS_AT_ONCE, faded, peak_viewers};
 use hearth_planner::placement::{MAX_SLICES, Part};
 use hearth_policy::Theta;
 
-use super::super::Viewing;
-use crate::sim::day::DAY;
+use super::super::{Viewing, moment};
 
-/// The node cuts a rendition into parts of about this many seconds.
-const PART_SECONDS: f64 = 240.0;
-/// The segments that an agent fetches at once.
-const WIDTH: u32 = 3;
-/// Demand fades with this time constant.
-const FADES_IN: f64 = DAY;
-/// The node takes the day's peak to be this many times its mean.
-const PEAK: f64 = 4.0;
 /// A part with fewer requests in a day is forgotten, unless it is placed.
-const FORGOTTEN: f64 = 0.1;
+const FORGOTTEN: f32 = 0.1;
 
 /// What is known of a part besides what the planner is told.
 pub(super) struct Seen {
@@ -26,7 +18,7 @@ pub(super) struct Seen {
     pub bytes: u64,
     /// Requests for its slices: those since the last round, and all before that, faded.
     new: u32,
-    faded: f64,
+    faded: f32,
 }
 
 #[derive(Default)]
@@ -41,7 +33,7 @@ impl Demand {
     /// Counts a look-up. Only a viewer that `reads_ahead` gains from stripes, or does with less than θ.
     pub fn record(&mut self, viewing: &Viewing, content: u64, theta: Theta, reads_ahead: bool) {
         let seconds = viewing.bytes as f64 / viewing.bitrate.bytes_per_second();
-        let length = ((PART_SECONDS / seconds) as u64).clamp(1, MAX_SLICES.into());
+        let length = ((PART_LENGTH.as_secs_f64() / seconds) as u64).clamp(1, MAX_SLICES.into());
         let piece = content.wrapping_sub(viewing.content);
         let first = content.wrapping_sub(piece % length);
         let at = *self.by_content.entry(first).or_insert_with(|| {
@@ -51,7 +43,7 @@ impl Demand {
                 slice_bytes: viewing.size,
                 bitrate: pace.bits_per_second(),
                 theta: theta.bits_per_second(),
-                width: if reads_ahead { WIDTH } else { 1 },
+                width: if reads_ahead { SEGMENTS_AT_ONCE } else { 1 },
                 is_opening: piece < length,
                 ..Part::default()
             });
@@ -71,17 +63,14 @@ impl Demand {
 
     /// Brings each part's `requests` and `viewers` up to date, `elapsed` seconds after the last time.
     pub fn fade(&mut self, elapsed: f64) {
-        let kept = (-elapsed / FADES_IN).exp();
         self.has_news = false;
         for at in (0..self.parts.len()).rev() {
             let (part, seen) = (&mut self.parts[at], &mut self.seen[at]);
-            let new = f64::from(std::mem::take(&mut seen.new));
-            seen.faded = seen.faded * kept + new;
-            let requests = seen.faded / f64::from(part.slices) * DAY / FADES_IN;
-            let seconds = seen.bytes as f64 * 8.0 / part.bitrate as f64;
-            (part.requests, part.viewers) =
-                (requests as f32, (PEAK * seen.faded * seconds / FADES_IN) as f32);
-            if requests < FORGOTTEN && part.stripes.is_empty() {
+            seen.faded = faded(seen.faded, moment(elapsed)) + std::mem::take(&mut seen.new) as f32;
+            let slice_length = moment(seen.bytes as f64 * 8.0 / part.bitrate as f64);
+            part.requests = seen.faded / part.slices as f32;
+            part.viewers = peak_viewers(seen.faded, slice_length);
+            if part.requests < FORGOTTEN && part.stripes.is_empty() {
                 self.parts.swap_remove(at);
                 self.by_content.remove(&self.seen.swap_remove(at).content);
                 self.by_content.extend(self.seen.get(at).map(|moved| (moved.content, at)));

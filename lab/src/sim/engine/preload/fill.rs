@@ -3,8 +3,10 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
+use hearth_planner::placement::estimates::FIRST_ONLINE;
+
 use super::super::{Engine, bits};
-use super::{FIRST_ONLINE, Preloader, Routers};
+use super::{Preloader, Routers};
 use crate::sim::day::wait_for;
 
 #[derive(Debug, Clone, Copy)]
@@ -25,7 +27,7 @@ struct Fill {
 pub(super) struct Filler {
     pub room: u64,
     /// The share of the time that the node takes it to be on.
-    pub online: f64,
+    pub online: f32,
     /// What it has yet to look at of the node's last list, the most urgent last.
     pub list: Vec<Slice>,
     /// Whether it has yet to drop what that list leaves out.
@@ -51,7 +53,7 @@ impl Filler {
         self.is_list_new = true;
     }
 
-    /// An agent does this as soon as it has the list, at any hour. A fill under way may be of an older list.
+    /// An agent is sent the list within its hours. A fill under way may be of an older list.
     pub fn drop_unlisted(&mut self, routers: &mut Routers, id: u32) {
         if std::mem::take(&mut self.is_list_new) {
             let listed: BTreeSet<u64> = self.list.iter().map(|slice| slice.content).collect();
@@ -70,11 +72,11 @@ impl Preloader {
         if !engine.routers.is_on(router) {
             return Some(engine.routers.switches_at(router)).filter(|at| at.is_finite());
         }
-        self.fillers[router as usize].drop_unlisted(&mut engine.routers, router);
         let wait = self.wait_at(now);
         if wait > 0.0 {
             return Some((now + wait).max(now.next_up())).filter(|at| at.is_finite());
         }
+        self.fillers[router as usize].drop_unlisted(&mut engine.routers, router);
         let list = &mut self.fillers[router as usize].list;
         let (slice, source) = loop {
             let slice = *list.last()?;
@@ -136,7 +138,7 @@ impl Preloader {
     }
 
     /// The seconds from `now` until the routers' hours begin.
-    fn wait_at(&self, now: f64) -> f64 {
+    pub(super) fn wait_at(&self, now: f64) -> f64 {
         wait_for(self.settings.hours, self.settings.begins_at + now)
     }
 }

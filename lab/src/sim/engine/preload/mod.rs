@@ -8,22 +8,17 @@ use std::collections::{BinaryHeap, HashMap};
 
 use demand::Demand;
 use fill::{Filler, Slice};
+use hearth_planner::placement::estimates::{AWAY, INTERVAL, online_after};
 use hearth_planner::placement::{self, Router};
 use hearth_policy::Theta;
 use hearth_policy::preload::Hours;
 use hearth_policy::units::Rate;
 
 use super::routers::Routers;
-use super::{Engine, Viewing};
-use crate::sim::day::DAY;
+use super::{Engine, Viewing, moment};
 
 /// The seconds between two plans.
-const ROUND: f64 = 3600.0;
-/// What a router holds is placed elsewhere once it has been off for this long.
-const REPLACED_AFTER: f64 = 6.0 * 3600.0;
-/// A router's time online starts from this guess, and follows its samples with this time constant.
-const FIRST_ONLINE: f64 = 0.9;
-const WEEK: f64 = 7.0 * DAY;
+const ROUND: f64 = INTERVAL.as_secs_f64();
 
 /// What the owners and the operator allow.
 #[derive(Debug, Clone, Copy)]
@@ -119,16 +114,15 @@ impl Preloader {
             }
         }
         let describe = |((filler, taken), id): ((&mut Filler, u64), u32)| {
-            let sample = f64::from(routers.is_on(id));
-            filler.online += (elapsed / WEEK).min(1.0) * (sample - filler.online);
+            filler.online = online_after(filler.online, routers.is_on(id), moment(elapsed));
             let room = match routers.off_since(id) {
                 None => filler.room,
                 // Nothing new is left waiting for it.
-                Some(since) if now - since < REPLACED_AFTER => taken,
+                Some(since) if now - since < AWAY.as_secs_f64() => taken,
                 Some(_) => 0,
             };
             let uplink = routers.uplink_rate(id).bits_per_second();
-            Router { room, uplink, online: filler.online as f32, area: 0 }
+            Router { room, uplink, online: filler.online, area: 0 }
         };
         let fleet: Vec<Router> =
             self.fillers.iter_mut().zip(taken).zip(0..).map(describe).collect();
@@ -148,8 +142,9 @@ impl Preloader {
                 }));
             }
         }
+        let is_in_hours = self.wait_at(now) == 0.0;
         for (filler, id) in self.fillers.iter_mut().zip(0..) {
-            if routers.is_on(id) {
+            if is_in_hours && routers.is_on(id) {
                 filler.drop_unlisted(routers, id);
             }
             if !std::mem::replace(&mut filler.is_busy, true) {
