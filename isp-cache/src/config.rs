@@ -28,7 +28,8 @@ use serde::Deserialize;
 use crate::cluster::config::{ClusterConfig, ClusterKeys, NodeConfig};
 use crate::home_https::config as home_https;
 use crate::prefixes::{self, Prefix};
-use crate::{preload, transcode};
+use crate::preload::config as preload;
+use crate::transcode;
 
 /// HLS players name their session in this parameter. It is always among `ignore_params`.
 pub(crate) const INTERSTITIAL_SESSION: &str = "_HLS_primary_id";
@@ -66,7 +67,7 @@ pub(crate) struct File {
     pub access_log_addresses: bool,
     cluster: Option<ClusterKeys>,
     home_https: Option<home_https::Keys>,
-    pub preload: preload::config::Keys,
+    pub preload: preload::Keys,
     pub transcoding: transcode::Keys,
     pub origins: BTreeMap<String, OriginKeys>,
 }
@@ -104,7 +105,7 @@ impl Default for File {
             access_log_addresses: false,
             cluster: None,
             home_https: None,
-            preload: Default::default(),
+            preload: preload::Keys::default(),
             transcoding: transcode::Keys::default(),
             origins: BTreeMap::new(),
         }

@@ -8,7 +8,6 @@ use serde_json::{Value, json};
 use super::day::TimeOfDay;
 use super::engine::{Accounts, Outcome, Preload};
 use super::findings::Findings;
-use super::replay::saving;
 use super::within;
 use crate::table::{Table, percent};
 
@@ -65,7 +64,7 @@ pub(super) fn describe(findings: &mut Findings, runs: &[(String, Comparison)]) {
     let mut bytes = Table::new(["run", "played", "from routers", "from the ISP", "never played"]);
     for (label, Comparison { with, without }) in runs {
         for (name, (outcome, Accounts { load, .. })) in [("off", without), ("on", with)] {
-            let shares = [saving(outcome), outcome.good_qoe, load.isp_sent].map(percent);
+            let shares = [outcome.share.of_routers(), outcome.good_qoe, load.isp_sent].map(percent);
             let peak = Rate::from_bits_per_second(load.isp_peak).to_string();
             loads.row([label.clone(), name.into()].into_iter().chain(shares).chain([peak]));
         }

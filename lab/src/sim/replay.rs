@@ -237,7 +237,7 @@ impl Homes {
 
 /// The share of the bytes that no longer leaves the ISP's node.
 pub fn saving(outcome: &Outcome) -> f64 {
-    outcome.share.local + outcome.share.peer
+    outcome.share.of_routers()
 }
 
 impl Sweep {

@@ -26,6 +26,11 @@ impl Shares {
         [self.local, self.peer, self.isp, self.origin]
     }
 
+    /// What routers served, to their own homes or to others.
+    pub(crate) fn of_routers(self) -> f64 {
+        self.local + self.peer
+    }
+
     /// The same proportions, adding up to one.
     pub fn normalised(self) -> Self {
         let total = self.values().iter().sum::<f64>().max(f64::MIN_POSITIVE);
