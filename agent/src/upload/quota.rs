@@ -41,6 +41,12 @@ impl Quota {
         self.used.lock().bytes
     }
 
+    /// As much of `wanted` as is left, or one byte, which is then refused.
+    pub fn clip(&self, wanted: usize) -> usize {
+        let left = self.limit.map_or(u64::MAX, |limit| limit.saturating_sub(self.used()));
+        wanted.min(usize::try_from(left).unwrap_or(usize::MAX).max(1))
+    }
+
     /// Whether too little is left to send a group.
     pub fn is_spent(&self) -> bool {
         self.limit.is_some_and(|limit| self.used().saturating_add(GROUP_BYTES as u64) > limit)

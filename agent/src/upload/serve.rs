@@ -139,7 +139,9 @@ impl UploadServer {
     ) -> Option<()> {
         let uploads = &self.uploads;
         while !bytes.is_empty() {
-            let (piece, rest) = bytes.split_at(uploads.take(bytes.len()).await?);
+            // A piece larger than the rest of the quota would leave it unspent, and of no use.
+            let (piece, rest) =
+                bytes.split_at(uploads.take(uploads.quota.clip(bytes.len())).await?);
             if !uploads.quota.spend(piece.len()).await {
                 uploads.changed.notify_one();
                 return None;

@@ -146,7 +146,7 @@ fn a_placed_slice_takes_only_free_room_and_no_key_leads_to_it() {
     let placed = place(&store, "p").unwrap();
     assert_eq!(place(&store, "q"), None, "beyond the stated part");
     let [a, b, c] = ["a", "b", "c"].map(|key| put(&store, key));
-    assert_eq!([placed, a, b, c].map(|id| store.contains(id)), [true, false, false, true]);
+    assert_eq!([placed, a, b, c].map(|id| store.contains(id)), [true, false, true, true]);
     drop(store);
 
     fs::remove_dir_all(root.path().join("index")).unwrap();

@@ -70,7 +70,8 @@ async fn the_quota_stops_uploads_and_survives_a_power_cut() {
     add_holder(&mut site, "quota = '600 kB'", FILE).await;
     let viewer = site.add_agent("upload = 0").await;
     fetch(&site, viewer, FILE).await;
-    assert!((500_000..=600_000).contains(&count(&site.agents[0], "uploaded").await));
+    assert!((560_000..=600_000).contains(&count(&site.agents[0], "uploaded").await));
+    assert_eq!(site.agents[0].status().await.unwrap()["sharing"]["state"], "quota_spent");
 
     site.agents[0].kill();
     site.agents[0].start().await.unwrap();
