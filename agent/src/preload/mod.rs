@@ -125,7 +125,8 @@ impl Preloader {
                 _ = ticks.tick() => {
                     self.look_around(sensor.as_mut(), count.is_multiple_of(CLOCK_TICKS)).await;
                     let room = self.room();
-                    if told.replace(room) != Some(room) || count.is_multiple_of(REPORT_TICKS) {
+                    if told.is_none_or(|told| is_news(room, told)) || count.is_multiple_of(REPORT_TICKS) {
+                        told = Some(room);
                         self.tell(Report::Room(room));
                     }
                     // The node takes a closed room for the end of the fill.
@@ -230,6 +231,15 @@ impl Preloader {
         };
         blocking(place).await == Some(true)
     }
+}
+
+/// Whether the node must hear of `room` at once. Capacity and uplink move with every segment that is
+/// played or sent, and ten thousand routers must not tell each step.
+fn is_news(room: Room, told: Room) -> bool {
+    let is_far = |new: u64, old: u64| new.abs_diff(old) > old / 8;
+    (room.held, room.is_open, room.is_paused) != (told.held, told.is_open, told.is_paused)
+        || is_far(room.capacity, told.capacity)
+        || is_far(room.uplink.bits_per_second(), told.uplink.bits_per_second())
 }
 
 /// Deletes what is placed and not `wanted`. Returns a bit for each of those that is held, whoever for.
