@@ -82,9 +82,11 @@ impl IspUpstream {
 
     async fn fetch_from_home(&self, outbound: &mut Outbound) -> Result<Reply, NoReply> {
         let mut last = NoReply::NotSent;
+        // In a rolling restart every node of a site can be passed over, just as the session moves.
+        let can_fail_over = self.can_fail_over || self.nodes.site().members.len() > 1;
         // The link may turn out to be dead, and then the second try waits for the next node.
-        for _ in 0..if self.can_fail_over { 2 } else { 1 } {
-            let link = if self.can_fail_over {
+        for _ in 0..if can_fail_over { 2 } else { 1 } {
+            let link = if can_fail_over {
                 self.tracker.link_after_failover().await
             } else {
                 self.tracker.link()
