@@ -9,7 +9,6 @@ use hearth_overlay::site::Member;
 use http::{Request, Response, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use hyper::body::Incoming;
-use tokio::time::timeout;
 
 use super::Cluster;
 use crate::challenges::{Challenges, Change};
@@ -17,7 +16,7 @@ use crate::challenges::{Challenges, Change};
 /// Where a node takes them, on the overlay.
 pub(super) const PATH: &str = "/challenge/1";
 
-const TIMEOUT: Duration = Duration::from_secs(6);
+const TIMEOUT: Duration = Duration::from_secs(3);
 
 /// A label and a digest, with room for later fields.
 const MOST_BYTES: usize = 320;
@@ -32,8 +31,8 @@ impl Cluster {
     pub async fn spread(&self, change: &Change) -> Result<(), PeerId> {
         let body = serde_json::to_vec(change).unwrap_or_default();
         let tell = async |member: Member| {
-            let told = timeout(TIMEOUT, self.post(&member, PATH, &body, MOST_BYTES)).await;
-            told.ok().flatten().map(drop).ok_or(member.peer)
+            let told = self.post(&member, PATH, &body, MOST_BYTES, TIMEOUT).await;
+            told.map(drop).ok_or(member.peer)
         };
         join_all(self.others().into_iter().map(tell)).await.into_iter().collect()
     }

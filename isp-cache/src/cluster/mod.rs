@@ -26,6 +26,7 @@ mod view;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use hearth_cache::{Cache, Profile};
@@ -38,6 +39,7 @@ use hearth_policy::shard;
 use hearth_store::{Store, StoreConfig};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
+use tokio::time::timeout;
 
 use self::backfill::Backfill;
 pub(crate) use self::client::ClusterClient;
@@ -183,9 +185,13 @@ impl Cluster {
         path: &str,
         question: &[u8],
         limit: usize,
+        each_try: Duration,
     ) -> Option<Bytes> {
         let once = async || {
-            post(self.client.pool.open(member).await?, path, question.to_vec(), limit).await
+            let answer = async {
+                post(self.client.pool.open(member).await?, path, question.to_vec(), limit).await
+            };
+            timeout(each_try, answer).await.ok()?
         };
         // A kept link may have been closed a moment ago.
         match once().await {

@@ -68,7 +68,7 @@ impl Site {
     ) -> Option<T> {
         let (cluster, mut body) = (self.delivery.cluster.as_ref()?, Vec::new());
         frame::send(&mut body, question).await.ok()?;
-        let answer = cluster.post(member, PATH, &body, MOST_ANSWERED);
+        let answer = cluster.post(member, PATH, &body, MOST_ANSWERED, limit);
         let answer = timeout(limit, answer).await.ok()??;
         frame::receive(&mut &answer[..], MOST_ANSWERED).await.ok()?
     }
